@@ -1,0 +1,1 @@
+"""One supervised actor per workspace, its state and the messages it takes."""

@@ -1,0 +1,117 @@
+"""One life of a workspace's actor: from loading its state until that can no longer be trusted.
+
+The loop answers queries from memory. Changes go in order to a writer task, which runs only while
+there is something to write, so verdicts never wait for a commit.
+"""
+
+from collections import deque
+
+import trio
+
+from nimbus.actors.draft import Draft
+from nimbus.actors.mailbox import Call, Mailbox
+from nimbus.actors.messages import Query
+from nimbus.actors.state import WorkspaceState
+from nimbus.domain.errors import Problem, StorageUnavailable, unavailable
+from nimbus.domain.times import Clock
+from nimbus.storage.database import Database
+
+MESSAGES_PER_TURN = 4
+"""Short turns are what makes tenants equal, however many connections each has."""
+
+
+class Actor:
+    def __init__(
+        self,
+        state: WorkspaceState,
+        generation: int,
+        mailbox: Mailbox,
+        database: Database,
+        clock: Clock,
+    ) -> None:
+        self._state = state
+        self._generation = generation
+        self._mailbox = mailbox
+        self._database = database
+        self._clock = clock
+        self._urgent_changes: deque[Call] = deque()
+        self._changes: deque[Call] = deque()
+        self._writing = False
+
+    def distrust_state(self) -> None:
+        self._generation = -1
+
+    async def run(self, call: Call) -> Call:
+        """Serve until the state is stale, then return the call that found it so.
+
+        Every other call that was taken from the mailbox is answered, on a crash or cancel too.
+        """
+        mailbox, database = self._mailbox, self._database
+        in_hand: Call | None = call
+        try:
+            async with trio.open_nursery() as nursery:
+                turn = 0
+                while self._generation == database.generation:
+                    in_hand = None
+                    self._handle(call, nursery)
+                    turn += 1
+                    if turn == MESSAGES_PER_TURN or (in_hand := mailbox.receive_nowait()) is None:
+                        turn = 0
+                        in_hand = await mailbox.receive()
+                    call = in_hand
+            in_hand = None
+            return call
+        finally:
+            if in_hand is not None:
+                mailbox.refuse(in_hand, unavailable())
+            while waiting := self._next_change():
+                mailbox.refuse(waiting, unavailable())
+
+    def _handle(self, call: Call, nursery: trio.Nursery) -> None:
+        message = call.message
+        if not isinstance(message, Query):
+            (self._urgent_changes if message.urgent else self._changes).append(call)
+            if not self._writing:
+                self._writing = True
+                nursery.start_soon(self._write_changes)
+            return
+        try:
+            reply = message.answer(self._state, self._clock())
+        except Problem as problem:
+            self._mailbox.refuse(call, problem)
+        except BaseException:
+            self._mailbox.refuse(call, unavailable())
+            raise
+        else:
+            self._mailbox.reply(call, reply)
+
+    def _next_change(self) -> Call | None:
+        queue = self._urgent_changes or self._changes
+        return queue.popleft() if queue else None
+
+    async def _write_changes(self) -> None:
+        while call := self._next_change():
+            try:
+                reply = await self._write(call)
+            except Problem as problem:
+                if problem.status == 503:
+                    # The commit may have happened. Storage knows, so reload before the next answer.
+                    self.distrust_state()
+                self._mailbox.refuse(call, problem)
+            except BaseException:
+                self.distrust_state()
+                self._mailbox.refuse(call, unavailable())
+                raise
+            else:
+                self._mailbox.reply(call, reply)
+            await trio.lowlevel.checkpoint()
+        self._writing = False
+
+    async def _write(self, call: Call) -> object:
+        if self._generation != self._database.generation:
+            raise StorageUnavailable
+        change = call.message
+        draft = Draft(self._state, self._database, change.by, self._clock())
+        reply = await change.plan(draft)
+        await draft.commit(self._generation)
+        return reply

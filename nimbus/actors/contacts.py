@@ -1,0 +1,55 @@
+"""Changes to contacts. They live in storage only, but are written in turn like everything else."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from msgspec.structs import replace
+
+from nimbus.actors.draft import Draft
+from nimbus.actors.messages import Change
+from nimbus.domain.errors import not_found
+from nimbus.domain.ids import new_id
+from nimbus.domain.records import Contact
+from nimbus.domain.scopes import require_scopes
+from nimbus.storage.contacts import CONTACTS, contact_by_id
+
+
+async def _contact_to_change(draft: Draft, contact_id: str) -> Contact:
+    require_scopes(draft.caller.scopes, ["contacts:write"])
+    (rows,) = await draft.read(contact_by_id(draft.state.id, contact_id))
+    if not rows:
+        raise not_found("contact")
+    return CONTACTS.parse(rows)[0]
+
+
+class CreateContact(Change[Contact]):
+    values: Mapping[str, Any]  # fields of Contact
+
+    async def plan(self, draft: Draft) -> Contact:
+        require_scopes(draft.caller.scopes, ["contacts:write"])
+        now = draft.now
+        contact = Contact(new_id("cont", now), draft.workspace.id, now, now, **self.values)
+        draft.write(CONTACTS.insert(contact))
+        draft.audit("contact.created", contact.id)
+        return contact
+
+
+class EditContact(Change[Contact]):
+    contact_id: str
+    values: Mapping[str, Any]
+
+    async def plan(self, draft: Draft) -> Contact:
+        before = await _contact_to_change(draft, self.contact_id)
+        contact = replace(before, updated_at=draft.now, **self.values)
+        draft.write(CONTACTS.update(contact))
+        draft.audit("contact.updated", contact.id, fields=list(self.values))
+        return contact
+
+
+class DeleteContact(Change[None]):
+    contact_id: str
+
+    async def plan(self, draft: Draft) -> None:
+        contact = await _contact_to_change(draft, self.contact_id)
+        draft.write(CONTACTS.delete(contact.id))
+        draft.audit("contact.deleted", contact.id)

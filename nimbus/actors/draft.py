@@ -1,0 +1,57 @@
+"""A change while it is being planned: what to commit, and what to do to memory afterwards."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
+from nimbus.actors.loading import actor_lane
+from nimbus.actors.state import WorkspaceState
+from nimbus.domain.callers import Author, Caller
+from nimbus.domain.errors import not_found
+from nimbus.domain.records import Workspace
+from nimbus.storage.audit import audit_row
+from nimbus.storage.database import Database
+from nimbus.storage.driver import Row, Statement
+
+
+class Draft:
+    def __init__(self, state: WorkspaceState, database: Database, by: Author, now: float) -> None:
+        self.state = state
+        self.now = now
+        self._database = database
+        self._by = by
+        self._statements: list[Statement] = []
+        self._effects: list[Callable[[], object]] = []
+        self._audited = False
+
+    @cached_property
+    def caller(self) -> Caller:
+        """The author's rights as they are now, not as they were when the change was queued."""
+        assert self._by.caller is not None
+        return self.state.confirm(self._by.caller, self.now)
+
+    @property
+    def workspace(self) -> Workspace:
+        if self.state.workspace is None:
+            raise not_found("workspace")
+        return self.state.workspace
+
+    async def read(self, *queries: Statement) -> list[Sequence[Row]]:
+        return await self._database.read_all(actor_lane(self.state.id), queries)
+
+    def write(self, statement: Statement) -> None:
+        self._statements.append(statement)
+
+    def then(self, effect: Callable[[], object]) -> None:
+        self._effects.append(effect)
+
+    def audit(self, action: str, target_id: str, /, **details: object) -> None:
+        self._audited = True
+        self.write(audit_row(self.state.id, self.now, self._by, action, target_id, details))
+
+    async def commit(self, generation: int) -> None:
+        """Commit, then apply to memory with no checkpoint in between."""
+        if self._statements:
+            assert self._audited, "every stored change has an audit row"
+            await self._database.commit(self._statements, generation)
+        for effect in self._effects:
+            effect()

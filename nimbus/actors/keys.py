@@ -1,0 +1,191 @@
+"""Changes to API keys, and who may make them."""
+
+import math
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+from msgspec.structs import replace
+
+from nimbus.actors.draft import Draft
+from nimbus.actors.messages import Change
+from nimbus.domain import errors
+from nimbus.domain.callers import Caller
+from nimbus.domain.ids import new_id
+from nimbus.domain.key_rules import is_wider, may_manage
+from nimbus.domain.opaque_tokens import MintedKey
+from nimbus.domain.records import ApiKey
+from nimbus.domain.scopes import ADMIN, Role, require_scopes
+from nimbus.storage.keys import KEYS
+
+
+def _manager(draft: Draft) -> Caller:
+    draft.caller.require_unnarrowed()
+    return draft.caller
+
+
+def _managed_key(draft: Draft, key_id: str) -> ApiKey:
+    caller = _manager(draft)
+    key = draft.state.keys.get(key_id)
+    if key is None or not may_manage(caller, key.record):
+        raise errors.not_found("API key")
+    return key.record
+
+
+def _role_of_caller(draft: Draft) -> Role:
+    if draft.caller.is_admin:
+        return "admin"
+    role = draft.state.role_of(draft.caller.user_id, draft.state.id)
+    assert role is not None
+    return role
+
+
+def _administers(draft: Draft, workspace_id: str) -> bool:
+    caller = draft.caller
+    if workspace_id == draft.state.id or caller.type == "operator":
+        return caller.is_admin
+    # A key stands for its creator only in the workspaces that it reaches itself.
+    reaches = caller.type == "user" or workspace_id in caller.workspaces
+    return reaches and draft.state.role_of(caller.user_id, workspace_id) == "admin"
+
+
+def _require_right_to_grant(draft: Draft, key: ApiKey) -> None:
+    require_scopes(draft.caller.scopes, key.scopes)
+    if key.workspace_ids:
+        require_scopes(draft.caller.scopes, [ADMIN])
+    for workspace_id in key.workspace_ids:
+        if not _administers(draft, workspace_id):
+            raise errors.workspace_forbidden(
+                f"workspace_ids: this takes an admin of {workspace_id}. "
+                "Ask an admin of all the key's workspaces, or take that one off the key."
+            )
+
+
+def _check_terms(draft: Draft, key: ApiKey, before: ApiKey | None) -> None:
+    """Check the values that were just given."""
+    state = draft.state
+    if key.has_expired(draft.now) and (before is None or key.expires_at != before.expires_at):
+        raise errors.invalid("expires_at", "must be in the future.")
+    if key.rate_limit is not None and (before is None or key.rate_limit != before.rate_limit):
+        if not state.policy.enterprise:
+            raise errors.tier_required("rate_limit")
+        if key.rate_limit > state.policy.key_rate_limit:
+            require_scopes(draft.caller.scopes, [ADMIN])
+    for workspace_id in key.workspace_ids:
+        is_new = before is None or workspace_id not in before.workspace_ids
+        if is_new and state.role_of(key.created_by, workspace_id) != "admin":
+            raise errors.workspace_forbidden(
+                f"workspace_ids: the key's creator must be an admin of {workspace_id}."
+            )
+
+
+def _with_terms(key: ApiKey, terms: Mapping[str, Any]) -> ApiKey:
+    key = replace(key, **terms)
+    further = tuple(each for each in key.workspace_ids if each != key.workspace_id)
+    return replace(key, workspace_ids=further)
+
+
+def _insert(draft: Draft, key: ApiKey) -> None:
+    draft.write(KEYS.insert(key))
+    draft.then(partial(draft.state.put_key, key))
+
+
+def _update(draft: Draft, key: ApiKey) -> None:
+    draft.write(KEYS.update(key))
+    draft.then(partial(draft.state.put_key, key))
+
+
+def revoke_key(draft: Draft, key: ApiKey) -> None:
+    _update(draft, replace(key, revoked_at=draft.now))
+    draft.audit("api_key.revoked", key.id, prefix=key.prefix)
+
+
+class CreateKey(Change[ApiKey]):
+    minted: MintedKey
+    terms: Mapping[str, Any]  # fields of ApiKey
+
+    async def plan(self, draft: Draft) -> ApiKey:
+        caller = _manager(draft)
+        if "scopes" not in self.terms and not caller.is_admin:
+            raise errors.insufficient_scope(
+                ADMIN, f"A key without scopes has {ADMIN}, which only admins give. List its scopes."
+            )
+        full_rights = ApiKey(
+            id=new_id("key", draft.now),
+            workspace_id=draft.workspace.id,
+            name="",
+            prefix=self.minted.prefix,
+            digest=self.minted.digest,
+            scopes=(ADMIN,),
+            created_at=draft.now,
+            created_by=caller.user_id,
+            creator_role=_role_of_caller(draft),
+        )
+        key = _with_terms(full_rights, self.terms)
+        _require_right_to_grant(draft, key)
+        _check_terms(draft, key, None)
+        _insert(draft, key)
+        draft.audit("api_key.created", key.id, prefix=key.prefix, **self.terms)
+        return key
+
+
+class EditKey(Change[ApiKey]):
+    key_id: str
+    terms: Mapping[str, Any]
+
+    async def plan(self, draft: Draft) -> ApiKey:
+        before = _managed_key(draft, self.key_id)
+        key = _with_terms(before, self.terms)
+        if is_wider(key, before, draft.state.policy.key_rate_limit):
+            if key.replaced_by is not None:
+                raise errors.conflict(f"This key was rotated. Edit {key.replaced_by} instead.")
+            _require_right_to_grant(draft, key)
+        _check_terms(draft, key, before)
+        _update(draft, key)
+        draft.audit("api_key.updated", key.id, prefix=key.prefix, **self.terms)
+        return key
+
+
+class RotateKey(Change[ApiKey]):
+    """The successor belongs to whoever rotates, since they are the one who sees its secret."""
+
+    key_id: str
+    minted: MintedKey
+    grace_seconds: int
+
+    async def plan(self, draft: Draft) -> ApiKey:
+        old, now = _managed_key(draft, self.key_id), draft.now
+        _require_right_to_grant(draft, old)
+        if old.replaced_by is not None:
+            raise errors.conflict(f"This key was rotated. Rotate {old.replaced_by} instead.")
+        if old.has_expired(now):
+            raise errors.conflict("This key has expired. Move its expires_at, or create a new one.")
+        successor = replace(
+            old,
+            id=new_id("key", now),
+            prefix=self.minted.prefix,
+            digest=self.minted.digest,
+            created_at=now,
+        )
+        if draft.caller.type != "operator":
+            role = _role_of_caller(draft)
+            successor = replace(successor, created_by=draft.caller.user_id, creator_role=role)
+        _insert(draft, successor)
+        old = replace(old, replaced_by=successor.id)
+        if self.grace_seconds:
+            grace_ends_at = now + self.grace_seconds
+            _update(draft, replace(old, expires_at=min(grace_ends_at, old.expires_at or math.inf)))
+        else:
+            revoke_key(draft, old)
+        draft.audit(
+            "api_key.rotated", old.id, successor_id=successor.id, grace_seconds=self.grace_seconds
+        )
+        return successor
+
+
+class RevokeKey(Change[None]):
+    key_id: str
+    urgent = True
+
+    async def plan(self, draft: Draft) -> None:
+        revoke_key(draft, _managed_key(draft, self.key_id))

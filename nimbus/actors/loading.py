@@ -1,0 +1,47 @@
+"""Builds a workspace's state from one snapshot of storage."""
+
+import trio
+
+from nimbus.actors.ledger import Ledger
+from nimbus.actors.state import WorkspaceState
+from nimbus.storage.checkpoints import live_meters, parse_meters
+from nimbus.storage.database import Database
+from nimbus.storage.keys import KEYS, unrevoked_keys
+from nimbus.storage.members import MEMBERS, memberships_known_to
+from nimbus.storage.sessions import SESSIONS, live_sessions
+from nimbus.storage.workspaces import WORKSPACES
+
+_ROWS_PER_TURN = 200
+
+
+def actor_lane(workspace_id: str) -> tuple[str, str]:
+    """An actor's own reads do not queue behind its clients' lists."""
+    return ("actor", workspace_id)
+
+
+async def load_state(
+    database: Database, workspace_id: str, ledger: Ledger, now: float
+) -> WorkspaceState:
+    workspaces, members, sessions, keys, meters = await database.read_all(
+        actor_lane(workspace_id),
+        [
+            WORKSPACES.select("id = $1", workspace_id),
+            memberships_known_to(workspace_id),
+            live_sessions(workspace_id, now),
+            unrevoked_keys(workspace_id),
+            live_meters(workspace_id),
+        ],
+    )
+    state = WorkspaceState(workspace_id, ledger)
+    state.put_people(MEMBERS.parse(members))
+    # In slices, so that a large workspace waking up does not stall the others.
+    for start in range(0, max(len(sessions), len(keys), len(meters)), _ROWS_PER_TURN):
+        rows = slice(start, start + _ROWS_PER_TURN)
+        for session in SESSIONS.parse(sessions[rows]):
+            state.put_session(session)
+        for key in KEYS.parse(keys[rows]):
+            state.put_key(key)
+        ledger.restore(parse_meters(meters[rows]))
+        await trio.lowlevel.checkpoint()
+    state.put_workspace(next(iter(WORKSPACES.parse(workspaces)), None))
+    return state

@@ -1,0 +1,93 @@
+"""A workspace's bounded channel of calls."""
+
+from collections import Counter
+from collections.abc import Hashable
+from typing import Any
+
+import outcome
+import trio
+from trio.lowlevel import Abort, Task, current_task, reschedule, wait_task_rescheduled
+
+from nimbus.domain.errors import Problem, overloaded
+
+CAPACITY = 1024
+RESERVE = 4096
+RESERVE_PER_SENDER = 8
+NIMBUS_ITSELF = "nimbus"
+"""The sender of messages that keep actors true to storage. They are never turned away."""
+
+
+class Call:
+    """A message and the task that waits for its reply."""
+
+    __slots__ = ("message", "reserved_for", "task")
+
+    def __init__(self, message: Any, task: Task, reserved_for: Hashable | None) -> None:
+        self.message = message
+        self.task: Task | None = task
+        self.reserved_for = reserved_for
+
+    def abandon(self, _: object) -> Abort:
+        self.task = None
+        return Abort.SUCCEEDED
+
+
+class Mailbox:
+    def __init__(self) -> None:
+        # `ask` keeps the bound, since calls also count while they wait for the writer.
+        self._sender, self._receiver = trio.open_memory_channel[Call](float("inf"))
+        self._reserved: Counter[Hashable] = Counter()
+        self._queued = 0
+        self.unanswered = 0
+
+    async def ask(self, message: object, urgent_for: Hashable | None) -> Any:
+        """Wait for the reply. Once a change is being written, cancelling does not stop it.
+
+        A full mailbox still takes a few urgent calls from each sender, so that no sender can use
+        up the room that its own revocation needs.
+        """
+        if self.unanswered < CAPACITY:
+            urgent_for = None
+        elif urgent_for == NIMBUS_ITSELF or self._has_reserve_for(urgent_for):
+            self._reserved[urgent_for] += 1
+        else:
+            raise overloaded()
+        call = Call(message, current_task(), urgent_for)
+        self._sender.send_nowait(call)
+        self._queued += 1
+        self.unanswered += 1
+        return await wait_task_rescheduled(call.abandon)
+
+    def _has_reserve_for(self, sender: Hashable | None) -> bool:
+        return (
+            sender is not None
+            and self._reserved[sender] < RESERVE_PER_SENDER
+            and self.unanswered < CAPACITY + RESERVE
+        )
+
+    async def receive(self) -> Call:
+        """Always lets other tasks run first."""
+        call = await self._receiver.receive()
+        self._queued -= 1
+        return call
+
+    def receive_nowait(self) -> Call | None:
+        if not self._queued:
+            return None
+        self._queued -= 1
+        return self._receiver.receive_nowait()
+
+    def reply(self, call: Call, value: object) -> None:
+        self._finish(call, outcome.Value(value))
+
+    def refuse(self, call: Call, problem: Problem) -> None:
+        self._finish(call, outcome.Error(problem))
+
+    def _finish(self, call: Call, result: outcome.Outcome[object]) -> None:
+        self.unanswered -= 1
+        if call.reserved_for is not None:
+            self._reserved[call.reserved_for] -= 1
+            if not self._reserved[call.reserved_for]:
+                del self._reserved[call.reserved_for]
+        if call.task is not None:
+            reschedule(call.task, result)

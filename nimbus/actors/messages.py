@@ -1,0 +1,34 @@
+"""The two kinds of message. `R` is the type of the reply; a refusal is raised as a Problem."""
+
+from abc import abstractmethod
+from typing import ClassVar, Generic, TypeVar
+
+from msgspec import Struct
+
+from nimbus.actors.draft import Draft
+from nimbus.actors.state import WorkspaceState
+from nimbus.domain.callers import Author
+
+R = TypeVar("R")
+
+
+class Query(Struct, Generic[R]):
+    """Answered at once from memory."""
+
+    @abstractmethod
+    def answer(self, state: WorkspaceState, now: float) -> R: ...
+
+
+class Change(Struct, Generic[R], kw_only=True):
+    """Checked when its turn to be written comes, and answered after its commit."""
+
+    by: Author
+    urgent: ClassVar[bool] = False
+    """Takes access away, so it goes ahead of other changes and has room in a full mailbox."""
+
+    @abstractmethod
+    async def plan(self, draft: Draft) -> R:
+        """Check the change and record it in the draft, leaving the state itself alone."""
+
+
+Message = Query[R] | Change[R]

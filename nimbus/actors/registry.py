@@ -1,0 +1,124 @@
+"""Routes messages to workspaces, starting their actors on demand and retiring idle ones."""
+
+import contextvars
+import logging
+from collections.abc import AsyncIterator, Awaitable, Hashable, Iterable
+from contextlib import asynccontextmanager, suppress
+from typing import TypeVar
+
+import trio
+
+from nimbus.actors.checkpointer import Checkpointer
+from nimbus.actors.mailbox import NIMBUS_ITSELF
+from nimbus.actors.messages import Change, Message
+from nimbus.actors.sessions import ForgetExpiredSessions
+from nimbus.actors.supervisor import Supervisor
+from nimbus.domain.callers import Author
+from nimbus.domain.errors import Problem, overloaded, unavailable
+from nimbus.domain.times import Clock
+from nimbus.storage.database import Database
+
+log = logging.getLogger(__name__)
+
+R = TypeVar("R")
+
+MOST_LIVE_ACTORS = 50_000
+SWEEP_SECONDS = 300
+"""An actor that gets no message between two sweeps leaves."""
+
+
+class Workspaces:
+    def __init__(self, database: Database, clock: Clock, nursery: trio.Nursery) -> None:
+        self._database = database
+        self._clock = clock
+        self._nursery = nursery
+        self._live: dict[str, Supervisor] = {}
+        self._used_since_sweep: set[Supervisor] = set()
+        self._closed = False
+        self.checkpointer = Checkpointer(database)
+
+    def ask(
+        self, workspace_id: str, message: Message[R], urgent_for: Hashable | None = None
+    ) -> Awaitable[R]:
+        """Send a message; await the result for the reply.
+
+        This starts an actor, so the id must come from a sound credential or from storage.
+        `urgent_for` names the sender of a message that may use the room kept for revocations.
+        """
+        supervisor = self._live.get(workspace_id) or self._start(workspace_id)
+        self._used_since_sweep.add(supervisor)
+        return supervisor.mailbox.ask(message, urgent_for)
+
+    def is_live(self, workspace_id: str) -> bool:
+        return workspace_id in self._live
+
+    async def tell_live(self, workspace_ids: Iterable[str], message: Change[None]) -> None:
+        """Return once each of these has applied the message, or holds no state that predates it."""
+        async with trio.open_nursery() as nursery:
+            for workspace_id in self._live.keys() & workspace_ids:
+                nursery.start_soon(self._tell, workspace_id, message)
+
+    async def _tell(self, workspace_id: str, message: Change[None]) -> None:
+        if supervisor := self._live.get(workspace_id):
+            with suppress(Problem):  # an actor that fails such a message has dropped its state
+                await supervisor.mailbox.ask(message, NIMBUS_ITSELF)
+
+    def _start(self, workspace_id: str) -> Supervisor:
+        if self._closed:
+            raise unavailable()
+        if len(self._live) >= MOST_LIVE_ACTORS:
+            idle = next((each for each in self._live.values() if each.may_leave), None)
+            if idle is None:
+                raise overloaded()
+            self._retire(idle)
+        supervisor = Supervisor(
+            workspace_id, self._database, self._clock, self.checkpointer.note_unsaved
+        )
+        self._live[workspace_id] = supervisor
+        # A task inherits its starter's context variables, which would keep a request alive.
+        contextvars.Context().run(self._nursery.start_soon, supervisor.run)
+        return supervisor
+
+    def _retire(self, supervisor: Supervisor) -> None:
+        del self._live[supervisor.workspace_id]
+        self._used_since_sweep.discard(supervisor)
+        supervisor.stop()
+
+    async def sweep(self) -> None:
+        tidy = ForgetExpiredSessions(by=Author(None))
+        while True:
+            await trio.sleep(SWEEP_SECONDS)
+            for workspace_id in list(self._live):
+                supervisor = self._live.get(workspace_id)
+                if supervisor in self._used_since_sweep:
+                    self._used_since_sweep.remove(supervisor)
+                    await self._tell(workspace_id, tidy)
+                elif supervisor is not None and supervisor.may_leave:
+                    self._retire(supervisor)
+
+    def close(self) -> None:
+        self._closed = True
+        self._live.clear()
+
+
+@asynccontextmanager
+async def open_workspaces(database: Database, clock: Clock) -> AsyncIterator[Workspaces]:
+    """Own every actor. On leaving, even by cancellation, their buckets and counts are saved."""
+    workspaces = None
+    try:
+        async with trio.open_nursery() as nursery:
+            workspaces = Workspaces(database, clock, nursery)
+            nursery.start_soon(workspaces.checkpointer.run)
+            nursery.start_soon(workspaces.sweep)
+            try:
+                yield workspaces
+            finally:
+                workspaces.close()
+                nursery.cancel_scope.cancel()
+    finally:
+        if workspaces is not None:
+            with trio.CancelScope(shield=True):
+                try:
+                    await workspaces.checkpointer.save()
+                except Problem:
+                    log.error("could not save the last buckets and usage counts")

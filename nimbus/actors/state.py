@@ -1,0 +1,158 @@
+"""Everything one workspace knows. Its methods are synchronous and take the time as an argument."""
+
+from collections.abc import Iterable
+from ipaddress import ip_network
+
+from msgspec import Struct
+from msgspec.structs import replace
+
+from nimbus.actors.ledger import Ledger
+from nimbus.domain import errors
+from nimbus.domain.addresses import Network
+from nimbus.domain.callers import Caller
+from nimbus.domain.records import ApiKey, Member, Policy, Session, Workspace
+from nimbus.domain.scopes import Role, Scopes, within_role
+
+
+class Person(Struct, frozen=True, gc=False):
+    """A member, or the creator of a key.
+
+    Only the role in this workspace is this actor's to decide. The others are copies, which spare
+    a verdict from asking workspaces that would refuse.
+    """
+
+    email: str
+    disabled: bool
+    roles: dict[str, Role]
+
+    def role_in(self, workspace_id: str) -> Role | None:
+        return None if self.disabled else self.roles.get(workspace_id)
+
+
+class LiveKey(Struct, frozen=True, gc=False):
+    """A key, with what each verdict would otherwise work out again."""
+
+    record: ApiKey
+    scopes: Scopes
+    networks: tuple[Network, ...]
+
+
+def people_of(memberships: Iterable[Member]) -> dict[str, Person]:
+    people: dict[str, Person] = {}
+    for member in memberships:
+        person = people.setdefault(member.user_id, Person(member.email, member.disabled, {}))
+        person.roles[member.workspace_id] = member.role
+    return people
+
+
+class WorkspaceState:
+    def __init__(self, workspace_id: str, ledger: Ledger) -> None:
+        self.id = workspace_id
+        self.ledger = ledger
+        self.workspace: Workspace | None = None  # None if it was deleted
+        self.policy = Policy()
+        self.people: dict[str, Person] = {}
+        self.sessions: dict[str, Session] = {}
+        self.keys: dict[str, LiveKey] = {}
+        self.keys_by_digest: dict[bytes, LiveKey] = {}
+
+    def put_workspace(self, workspace: Workspace | None) -> None:
+        self.workspace = workspace
+        self.policy = Policy.of(workspace)
+        if workspace is None:
+            for held in (self.people, self.sessions, self.keys, self.keys_by_digest, self.ledger):
+                held.clear()
+
+    def put_people(self, memberships: Iterable[Member]) -> None:
+        self.people = people_of(memberships)
+
+    def put_person(self, user_id: str, person: Person | None) -> None:
+        if person is None:
+            self.people.pop(user_id, None)
+        else:
+            self.people[user_id] = person
+
+    def put_session(self, session: Session) -> None:
+        self.sessions[session.id] = session
+
+    def drop_sessions(self, session_ids: Iterable[str]) -> None:
+        for session_id in session_ids:
+            self.sessions.pop(session_id, None)
+            self.ledger.retire(session_id)
+
+    def put_key(self, key: ApiKey) -> None:
+        if key.revoked_at is None:
+            scopes = within_role(key.scopes, key.creator_role)
+            live = LiveKey(key, scopes, tuple(map(ip_network, key.allowed_cidrs)))
+            self.keys[key.id] = self.keys_by_digest[key.digest] = live
+        else:
+            del self.keys[key.id], self.keys_by_digest[key.digest]
+            self.ledger.retire(key.id)
+
+    def session_ids_of(self, user_id: str) -> list[str]:
+        return [session.id for session in self.sessions.values() if session.user_id == user_id]
+
+    def keys_made_by(self, user_id: str) -> list[ApiKey]:
+        return [key.record for key in self.keys.values() if key.record.created_by == user_id]
+
+    def role_of(self, user_id: str | None, workspace_id: str) -> Role | None:
+        person = self.people.get(user_id) if user_id else None
+        return person.role_in(workspace_id) if person else None
+
+    def caller_of_session(self, session_id: str) -> Caller | None:
+        session = self.sessions.get(session_id)
+        if session is None:
+            return None
+        person = self.people.get(session.user_id)
+        if person is None or (role := person.role_in(self.id)) is None:
+            return None
+        return Caller(
+            "user",
+            session_id,
+            session.user_id,
+            person.email,
+            self.id,
+            self.id,
+            session.scopes,
+            within_role(session.scopes, role),
+            tuple(person.roles),
+        )
+
+    def caller_of_key(self, key: LiveKey) -> Caller:
+        record, creator = key.record, key.record.created_by
+        reach: tuple[str, ...] = (self.id,)
+        if record.workspace_ids:
+            reach += tuple(
+                further
+                for further in record.workspace_ids
+                if self.role_of(creator, further) == "admin"
+            )
+        return Caller(
+            "api_key", record.id, creator, None, self.id, self.id, key.scopes, key.scopes, reach
+        )
+
+    def admit_visitor(self, caller: Caller) -> Caller | None:
+        """What a credential from another workspace is here, if anything."""
+        role = self.role_of(caller.user_id, self.id)
+        if role is None or (caller.type == "api_key" and role != "admin"):
+            return None
+        return replace(caller, workspace_id=self.id, scopes=within_role(caller.granted, role))
+
+    def confirm(self, caller: Caller, now: float) -> Caller:
+        """Judge a caller again, free of charge: rights may have changed since the verdict."""
+        if caller.type == "operator":
+            return caller
+        if caller.home_id != self.id:
+            if visitor := self.admit_visitor(caller):
+                return visitor
+            raise errors.workspace_forbidden()
+        if caller.type == "user":
+            if user := self.caller_of_session(caller.credential_id):
+                return user
+            raise errors.session_ended()
+        key = self.keys.get(caller.credential_id)
+        if key is None:
+            raise errors.key_revoked()
+        if key.record.has_expired(now):
+            raise errors.key_expired()
+        return self.caller_of_key(key)

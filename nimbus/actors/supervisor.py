@@ -1,0 +1,98 @@
+"""The task that owns a workspace: it loads the state, runs the actor and restarts it."""
+
+import logging
+import math
+from collections import deque
+from collections.abc import Callable
+
+import trio
+
+from nimbus.actors.actor import Actor
+from nimbus.actors.ledger import Ledger
+from nimbus.actors.loading import load_state
+from nimbus.actors.mailbox import Call, Mailbox
+from nimbus.domain.errors import Problem, StorageUnavailable, unavailable
+from nimbus.domain.times import Clock
+from nimbus.logs import fields
+from nimbus.storage.database import Database
+
+log = logging.getLogger(__name__)
+
+FREE_RESTARTS = 3
+RESTART_WINDOW_SECONDS = 120
+LONGEST_BACKOFF_SECONDS = 16
+
+
+class Supervisor:
+    def __init__(
+        self,
+        workspace_id: str,
+        database: Database,
+        clock: Clock,
+        on_unsaved: Callable[["Supervisor"], None],
+    ) -> None:
+        self.workspace_id = workspace_id
+        self.mailbox = Mailbox()
+        self.ledger = Ledger(lambda: on_unsaved(self))
+        self._database = database
+        self._clock = clock
+        self._crashes: deque[float] = deque()
+        self._running = trio.CancelScope()
+
+    @property
+    def may_leave(self) -> bool:
+        return not self.mailbox.unanswered and self.ledger.is_saved
+
+    def stop(self) -> None:
+        """A commit that is under way finishes; every waiting caller gets 503."""
+        self._running.cancel()
+
+    async def run(self) -> None:
+        with self._running:
+            try:
+                await self._supervise()
+            finally:
+                self._refuse_queued(unavailable)
+
+    async def _supervise(self) -> None:
+        call: Call | None = None
+        while True:
+            # State is loaded only for a call, so an outage makes no idle workspace retry.
+            first, call = call or await self.mailbox.receive(), None
+            try:
+                call = await self._live_once(first)
+            except Problem:
+                self._refuse_queued(StorageUnavailable)
+            except Exception:
+                log.exception("an actor crashed", extra=fields(workspace_id=self.workspace_id))
+                self._refuse_queued(unavailable)
+                await self._back_off()
+
+    async def _live_once(self, first: Call) -> Call:
+        generation = self._database.generation
+        try:
+            state = await load_state(self._database, self.workspace_id, self.ledger, self._clock())
+        except BaseException as error:
+            self.mailbox.refuse(
+                first, StorageUnavailable() if isinstance(error, Problem) else unavailable()
+            )
+            raise
+        return await Actor(state, generation, self.mailbox, self._database, self._clock).run(first)
+
+    def _refuse_queued(self, problem: Callable[[], Problem]) -> None:
+        while call := self.mailbox.receive_nowait():
+            self.mailbox.refuse(call, problem())
+
+    async def _back_off(self) -> None:
+        now = trio.current_time()
+        self._crashes.append(now)
+        while self._crashes[0] < now - RESTART_WINDOW_SECONDS:
+            self._crashes.popleft()
+        over_budget = len(self._crashes) - FREE_RESTARTS
+        if over_budget > 0:
+            until = now + min(2 ** (over_budget - 1), LONGEST_BACKOFF_SECONDS)
+            with trio.move_on_at(until):
+                while True:
+                    call = await self.mailbox.receive()
+                    seconds_left = max(1, math.ceil(until - trio.current_time()))
+                    self.mailbox.refuse(call, unavailable(seconds_left))

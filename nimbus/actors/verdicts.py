@@ -1,0 +1,96 @@
+"""The verdict on a credential: is it live, may it come from there, and is there budget."""
+
+from collections.abc import Sequence
+from copy import copy
+
+from nimbus.actors.messages import Query
+from nimbus.actors.state import WorkspaceState
+from nimbus.domain import errors
+from nimbus.domain.addresses import Address, is_within
+from nimbus.domain.bucket import SECOND_US, Meter
+from nimbus.domain.callers import Caller, Verdict
+
+
+def _judge(
+    state: WorkspaceState, caller: Caller, own: Meter, limit: int, now: float, *, charge: bool
+) -> Verdict:
+    """Charge the credential's bucket and the workspace's cap: both, or neither."""
+    now_us = int(now * SECOND_US)
+    policy = state.policy
+    own.advance(limit, now_us)
+    wait = own.wait_seconds()
+    cap = None
+    if policy.workspace_rate_limit is not None:
+        cap = state.ledger.touch(state.id)
+        cap.advance(policy.workspace_rate_limit, now_us)
+        wait = max(wait, cap.wait_seconds())
+    if charge and not wait:
+        own.use(now)
+        if cap is not None:
+            cap.use(now)
+    quota = own.quota()
+    if cap is not None and (shared := cap.quota()).remaining < quota.remaining:
+        quota = shared
+    return Verdict(caller, errors.rate_limited(wait) if wait else None, quota, policy.cors_origins)
+
+
+class JudgeKey(Query[Verdict]):
+    digest: bytes
+    address: Address | None
+
+    def answer(self, state: WorkspaceState, now: float) -> Verdict:
+        policy = state.policy
+        key = state.keys_by_digest.get(self.digest)
+        if key is None:
+            return Verdict(None, errors.key_revoked(), None, policy.cors_origins)
+        record = key.record
+        if record.has_expired(now):
+            return Verdict(None, errors.key_expired(), None, policy.cors_origins)
+        limit = (policy.enterprise and record.rate_limit) or policy.key_rate_limit
+        allowed = not key.networks or is_within(self.address, key.networks)
+        meter = state.ledger.touch(record.id)
+        verdict = _judge(state, state.caller_of_key(key), meter, limit, now, charge=allowed)
+        if not allowed:
+            verdict.caller, verdict.refusal = None, errors.ip_forbidden(self.address)
+        return verdict
+
+
+class JudgeSession(Query[Verdict]):
+    session_id: str
+
+    def answer(self, state: WorkspaceState, now: float) -> Verdict:
+        caller = state.caller_of_session(self.session_id)
+        if caller is None:
+            return Verdict(None, errors.session_ended(), None, state.policy.cors_origins)
+        state.ledger.touch(self.session_id).last_used_at = now
+        meter = state.ledger.touch(caller.subject)
+        return _judge(state, caller, meter, state.policy.user_rate_limit, now, charge=True)
+
+
+class AdmitVisitor(Query[Verdict]):
+    """Asked of the target workspace, after the credential's home has judged and charged it."""
+
+    caller: Caller
+
+    def answer(self, state: WorkspaceState, now: float) -> Verdict:
+        visitor = state.admit_visitor(self.caller)
+        if visitor is None:
+            return Verdict(None, errors.workspace_forbidden())
+        return Verdict(visitor, None, None, state.policy.cors_origins)
+
+
+class ConfirmCaller(Query[Caller]):
+    caller: Caller
+
+    def answer(self, state: WorkspaceState, now: float) -> Caller:
+        return state.confirm(self.caller, now)
+
+
+class ReadMeters(Query[dict[str, Meter]]):
+    """Copies of those of the subjects' meters that are in memory."""
+
+    subjects: Sequence[str]
+
+    def answer(self, state: WorkspaceState, now: float) -> dict[str, Meter]:
+        meters = {subject: state.ledger.peek(subject) for subject in self.subjects}
+        return {subject: copy(meter) for subject, meter in meters.items() if meter is not None}

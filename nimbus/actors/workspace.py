@@ -1,0 +1,47 @@
+"""Changes to the workspace itself."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+from msgspec.structs import replace
+
+from nimbus.actors.draft import Draft
+from nimbus.actors.messages import Change
+from nimbus.domain.errors import tier_required
+from nimbus.domain.records import Workspace
+from nimbus.domain.scopes import ADMIN, require_scopes
+from nimbus.storage.checkpoints import delete_meters
+from nimbus.storage.workspaces import WORKSPACES
+
+_ENTERPRISE_SETTINGS = ("user_rate_limit", "key_rate_limit", "workspace_rate_limit", "cors_origins")
+
+
+class EditWorkspace(Change[Workspace]):
+    values: Mapping[str, Any]  # fields of Workspace
+
+    async def plan(self, draft: Draft) -> Workspace:
+        require_scopes(draft.caller.scopes, [ADMIN])
+        assert "tier" not in self.values or draft.caller.type == "operator"
+        workspace = replace(draft.workspace, **self.values)
+        for setting in _ENTERPRISE_SETTINGS:
+            if self.values.get(setting) and workspace.tier != "enterprise":
+                raise tier_required(setting)
+        draft.write(WORKSPACES.update(workspace))
+        draft.audit("workspace.updated", workspace.id, **self.values)
+        draft.then(partial(draft.state.put_workspace, workspace))
+        return workspace
+
+
+class DeleteWorkspace(Change[None]):
+    """Takes its members, sessions, keys and contacts with it. Its audit rows stay."""
+
+    urgent = True
+
+    async def plan(self, draft: Draft) -> None:
+        assert draft.caller.type == "operator"
+        workspace = draft.workspace
+        draft.write(WORKSPACES.delete(workspace.id))
+        draft.write(delete_meters(workspace.id))
+        draft.audit("workspace.deleted", workspace.id, name=workspace.name)
+        draft.then(partial(draft.state.put_workspace, None))

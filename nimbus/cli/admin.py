@@ -1,0 +1,151 @@
+"""`nimbus workspace|user|key ...`. Each prints its result as JSON."""
+
+import argparse
+import getpass
+import json
+import sys
+from collections.abc import Awaitable, Callable
+from typing import Any
+
+from nimbus.cli.operator_client import OperatorClient, open_operator_client
+from nimbus.domain.errors import SetupError, quote
+from nimbus.domain.ids import is_id
+from nimbus.domain.text import decode_text, fold
+from nimbus.flows.passwords import generate_password
+from nimbus.settings import Settings
+
+Arguments = argparse.Namespace
+Command = Callable[[OperatorClient, Arguments], Awaitable[Any]]
+
+
+def _given(arguments: Arguments, *names: str) -> dict[str, Any]:
+    values = {name: getattr(arguments, name) for name in names}
+    return {name: value for name, value in values.items() if value is not None}
+
+
+async def _workspace(client: OperatorClient, arguments: Arguments) -> str:
+    """The path of the workspace that an id or an unambiguous name stands for."""
+    name = fold(arguments.workspace)
+    if not is_id(name):
+        found = [
+            each for each in await client.list_all("workspaces/") if fold(each["name"]) == name
+        ]
+        if len(found) != 1:
+            raise SetupError(
+                f"{len(found) or 'No'} workspaces are named {quote(arguments.workspace)}. "
+                "Give an id from `nimbus workspace list`."
+            )
+        name = found[0]["id"]
+    return f"workspaces/{name}/"
+
+
+async def _user_id(client: OperatorClient, arguments: Arguments) -> str:
+    if is_id(fold(arguments.user)):
+        return fold(arguments.user)
+    found = await client.list_all("users/", email=arguments.user)
+    if not found:
+        raise SetupError(f"No user has the address {quote(arguments.user)}.")
+    return str(found[0]["id"])
+
+
+async def _member(client: OperatorClient, arguments: Arguments) -> str:
+    return f"{await _workspace(client, arguments)}members/{await _user_id(client, arguments)}/"
+
+
+async def _key(client: OperatorClient, arguments: Arguments) -> str:
+    if not is_id(key_id := fold(arguments.key_id)):
+        raise SetupError("Give the key's id (key_...), as `nimbus key list` shows it.")
+    return f"{await _workspace(client, arguments)}api-keys/{key_id}/"
+
+
+def _read_password() -> str:
+    if sys.stdin.isatty():
+        return getpass.getpass()
+    try:
+        return decode_text(sys.stdin.buffer.read()).rstrip("\r\n")
+    except ValueError as error:
+        raise SetupError(f"The password on standard input: {error}") from None
+
+
+async def _send_user(
+    client: OperatorClient, arguments: Arguments, method: str, path: str, *, generate: bool
+) -> Any:
+    body = _given(arguments, "email", "disabled")
+    if arguments.password_stdin:
+        body["password"] = _read_password()
+    elif generate:
+        body["password"] = generate_password()
+        return await client.call(method, path, body) | {"password": body["password"]}
+    return await client.call(method, path, body)
+
+
+async def create_workspace(client: OperatorClient, arguments: Arguments) -> Any:
+    return await client.call("POST", "workspaces/", _given(arguments, "name", "tier"))
+
+
+async def list_workspaces(client: OperatorClient, arguments: Arguments) -> Any:
+    return await client.list_all("workspaces/")
+
+
+async def update_workspace(client: OperatorClient, arguments: Arguments) -> Any:
+    path = await _workspace(client, arguments)
+    return await client.call("PATCH", path, _given(arguments, "name", "tier"))
+
+
+async def delete_workspace(client: OperatorClient, arguments: Arguments) -> Any:
+    return await client.call("DELETE", await _workspace(client, arguments))
+
+
+async def list_members(client: OperatorClient, arguments: Arguments) -> Any:
+    return await client.list_all(f"{await _workspace(client, arguments)}members/")
+
+
+async def add_member(client: OperatorClient, arguments: Arguments) -> Any:
+    return await client.call("PUT", await _member(client, arguments), {"role": arguments.role})
+
+
+async def remove_member(client: OperatorClient, arguments: Arguments) -> Any:
+    query = {"revoke_keys": arguments.revoke_keys}
+    return await client.call("DELETE", await _member(client, arguments), None, query)
+
+
+async def create_user(client: OperatorClient, arguments: Arguments) -> Any:
+    return await _send_user(client, arguments, "POST", "users/", generate=True)
+
+
+async def list_users(client: OperatorClient, arguments: Arguments) -> Any:
+    return await client.list_all("users/")
+
+
+async def update_user(client: OperatorClient, arguments: Arguments) -> Any:
+    path = f"users/{await _user_id(client, arguments)}/"
+    return await _send_user(client, arguments, "PATCH", path, generate=arguments.reset_password)
+
+
+async def delete_user(client: OperatorClient, arguments: Arguments) -> Any:
+    return await client.call("DELETE", f"users/{await _user_id(client, arguments)}/")
+
+
+async def create_key(client: OperatorClient, arguments: Arguments) -> Any:
+    body = _given(arguments, "name", "scopes", "expires_at", "allowed_cidrs", "rate_limit")
+    return await client.call("POST", f"{await _workspace(client, arguments)}api-keys/", body)
+
+
+async def list_keys(client: OperatorClient, arguments: Arguments) -> Any:
+    return await client.list_all(f"{await _workspace(client, arguments)}api-keys/")
+
+
+async def rotate_key(client: OperatorClient, arguments: Arguments) -> Any:
+    path = f"{await _key(client, arguments)}rotate/"
+    return await client.call("POST", path, _given(arguments, "grace_seconds"))
+
+
+async def revoke_key(client: OperatorClient, arguments: Arguments) -> Any:
+    return await client.call("DELETE", await _key(client, arguments))
+
+
+async def run_command(settings: Settings, arguments: Arguments) -> None:
+    async with open_operator_client(settings, arguments.url) as client:
+        result = await arguments.command(client, arguments)
+        if result is not None:
+            print(json.dumps(result, indent=2, ensure_ascii=False), flush=True)

@@ -1,0 +1,111 @@
+"""The command line's grammar."""
+
+import argparse
+from typing import Any, NoReturn
+
+from nimbus import __version__
+from nimbus.cli import admin
+from nimbus.cli.configuration import add_setting_flags
+from nimbus.domain.text import parse_origin
+
+_POSITIONALS = {
+    "workspace": "the workspace's id or name",
+    "user": "the user's id or e-mail address",
+    "key_id": "the key's id",
+    "name": "a name for people to read",
+    "email": "the e-mail address",
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        # An abbreviation that works today would break when a later flag shares its beginning.
+        super().__init__(allow_abbrev=False, **options)
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: {message}. See `{self.prog} --help`.\n")
+
+
+def _url(text: str) -> str:
+    try:
+        return parse_origin(text)
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(str(error).rstrip(".")) from None
+
+
+def _command(
+    group: Any, name: str, command: admin.Command, about: str, *positionals: str
+) -> argparse.ArgumentParser:
+    parser: argparse.ArgumentParser = group.add_parser(name, help=about, description=about)
+    for positional in positionals:
+        parser.add_argument(positional, help=_POSITIONALS[positional])
+    parser.add_argument("--url", type=_url, help="a running server, if not this data folder's")
+    add_setting_flags(parser, ["data_dir", "database_url"])
+    parser.set_defaults(command=command)
+    return parser
+
+
+def _add_workspace_commands(group: Any) -> None:
+    create = _command(group, "create", admin.create_workspace, "create a workspace", "name")
+    _command(group, "list", admin.list_workspaces, "list the workspaces")
+    update = _command(group, "update", admin.update_workspace, "rename, or set a tier", "workspace")
+    update.add_argument("--name")
+    for parser in (create, update):
+        parser.add_argument("--tier", help="standard or enterprise")
+    _command(group, "delete", admin.delete_workspace, "delete it and all it holds", "workspace")
+    _command(group, "members", admin.list_members, "list its members", "workspace")
+    member = ("workspace", "user")
+    add = _command(group, "add-member", admin.add_member, "add a member, or set a role", *member)
+    add.add_argument("--role", required=True, help="admin, member or viewer")
+    remove = _command(group, "remove-member", admin.remove_member, "remove a member", *member)
+    remove.add_argument("--revoke-keys", action="store_true", help="revoke the keys they made")
+
+
+def _add_user_commands(group: Any) -> None:
+    create = _command(group, "create", admin.create_user, "create a user", "email")
+    create.set_defaults(disabled=None)
+    _command(group, "list", admin.list_users, "list the users")
+    update = _command(group, "update", admin.update_user, "change or disable a user", "user")
+    update.add_argument("--email")
+    switch = update.add_mutually_exclusive_group()
+    switch.add_argument("--disable", dest="disabled", action="store_const", const=True)
+    switch.add_argument("--enable", dest="disabled", action="store_const", const=False)
+    password = update.add_mutually_exclusive_group()
+    password.add_argument("--reset-password", action="store_true", help="generate and print one")
+    for parser in (create, password):
+        parser.add_argument("--password-stdin", action="store_true", help="read the password")
+    _command(group, "delete", admin.delete_user, "delete a user", "user")
+
+
+def _add_key_commands(group: Any) -> None:
+    create = _command(group, "create", admin.create_key, "create a key", "workspace", "name")
+    create.add_argument(
+        "--scope", dest="scopes", action="append", required=True, help="repeatable; admin:* for all"
+    )
+    create.add_argument("--expires-at", help="such as 2030-01-31T12:00:00Z")
+    create.add_argument("--allowed-cidr", dest="allowed_cidrs", action="append", help="repeatable")
+    create.add_argument("--rate-limit", type=int, help="requests a minute (enterprise)")
+    _command(group, "list", admin.list_keys, "list a workspace's keys", "workspace")
+    rotate = _command(group, "rotate", admin.rotate_key, "replace a key", "workspace", "key_id")
+    rotate.add_argument("--grace-seconds", type=int, required=True, help="while both keys work")
+    _command(group, "revoke", admin.revoke_key, "revoke a key", "workspace", "key_id")
+
+
+def parse_arguments(words: list[str] | None) -> argparse.Namespace:
+    parser = _Parser(prog="nimbus", description="Authentication for multi-tenant APIs.")
+    parser.add_argument("--version", action="version", version=f"nimbus {__version__}")
+    subjects = parser.add_subparsers(dest="subject", required=True, metavar="COMMAND")
+    add_setting_flags(subjects.add_parser("serve", help="run the service"))
+    for subject, about, add_commands in (
+        ("workspace", "manage workspaces and their members", _add_workspace_commands),
+        ("user", "manage users", _add_user_commands),
+        ("key", "manage API keys", _add_key_commands),
+    ):
+        group = subjects.add_parser(subject, help=about)
+        add_commands(group.add_subparsers(required=True, metavar="ACTION"))
+    arguments, unknown = parser.parse_known_args(words)
+    if unknown:
+        # Only flags' names are repeated: a stray value may be a secret.
+        flags = [word.partition("=")[0] for word in unknown if word.startswith("--")]
+        parser.error(f"unknown flag {', '.join(flags)}" if flags else "too many arguments")
+    return arguments

@@ -1,0 +1,41 @@
+"""The entry point: reads the settings, runs a command and reports what stopped it."""
+
+import logging
+import os
+import sys
+
+import trio
+
+from nimbus.cli.admin import run_command
+from nimbus.cli.arguments import parse_arguments
+from nimbus.cli.configuration import load_settings, unknown_variables
+from nimbus.cli.serve import serve
+from nimbus.domain.errors import Problem, SetupError
+from nimbus.logs import configure_logging
+
+log = logging.getLogger(__name__)
+
+
+def _first_cause(error: BaseException) -> BaseException:
+    return _first_cause(error.exceptions[0]) if isinstance(error, BaseExceptionGroup) else error
+
+
+def main(words: list[str] | None = None) -> int:
+    arguments = parse_arguments(words)
+    status = 0
+    try:
+        settings = load_settings(arguments, os.environ)
+        serving = arguments.subject == "serve"
+        configure_logging(settings.log_level if serving else "warning")
+        for warning in unknown_variables(os.environ):
+            log.warning(warning)
+        if serving:
+            trio.run(serve, settings)
+        else:
+            trio.run(run_command, settings, arguments)
+    except* (SetupError, Problem) as failures:
+        print(f"nimbus: {_first_cause(failures)}", file=sys.stderr)
+        status = 1
+    except* KeyboardInterrupt:
+        status = 130
+    return status

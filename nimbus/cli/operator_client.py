@@ -1,0 +1,90 @@
+"""The operator API, from a command: over HTTP if the server runs, else inside this process."""
+
+import ssl
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from typing import Any
+
+import httpx
+
+from nimbus.domain.errors import SetupError
+from nimbus.flows.service import find_operator_token, open_service
+from nimbus.http.app import create_app
+from nimbus.settings import Settings
+from nimbus.storage.data_folder import DataFolder
+
+_TIMEOUT_SECONDS = 60
+
+
+class OperatorClient:
+    def __init__(self, http: httpx.AsyncClient) -> None:
+        self._http = http
+
+    async def call(
+        self, method: str, path: str, body: object = None, query: dict[str, Any] | None = None
+    ) -> Any:
+        """The answer's body, or None. A refusal is raised with the server's own explanation."""
+        try:
+            response = await self._http.request(
+                method, f"/api/v1/operator/{path}", json=body, params=query
+            )
+        except httpx.HTTPError as error:
+            raise SetupError(f"Cannot reach {self._http.base_url}: {error!r}.") from None
+        if response.status_code == 401:
+            raise SetupError("The server refused the operator token. Check NIMBUS_OPERATOR_TOKEN.")
+        if response.status_code == 204:
+            return None
+        if "json" not in response.headers.get("content-type", ""):
+            raise SetupError(
+                f"{self._http.base_url} answered {response.status_code}, not as Nimbus."
+            )
+        if not response.is_success:
+            raise SetupError(response.json().get("detail", response.reason_phrase))
+        return response.json()
+
+    async def list_all(self, path: str, **query: str) -> list[dict[str, Any]]:
+        results, cursor = [], ""
+        while cursor is not None:
+            page = await self.call("GET", path, None, {**query, "cursor": cursor, "page_size": 500})
+            results += page["results"]
+            cursor = page["next_cursor"]
+        return results
+
+
+def _trust_only(certfile: str) -> ssl.SSLContext:
+    """On loopback the server's name cannot match, so its very certificate is required instead."""
+    context = ssl.create_default_context(cafile=certfile)
+    context.check_hostname = False
+    context.verify_flags = ssl.VERIFY_X509_PARTIAL_CHAIN
+    return context
+
+
+@asynccontextmanager
+async def _client(settings: Settings, **options: Any) -> AsyncIterator[OperatorClient]:
+    token = find_operator_token(settings)
+    if token is None:
+        raise SetupError("No operator token. Set NIMBUS_OPERATOR_TOKEN, or give --data-dir.")
+    headers = {"Authorization": f"Bearer {token}"}
+    async with httpx.AsyncClient(headers=headers, timeout=_TIMEOUT_SECONDS, **options) as http:
+        yield OperatorClient(http)
+
+
+@asynccontextmanager
+async def open_operator_client(
+    settings: Settings, url: str | None
+) -> AsyncIterator[OperatorClient]:
+    folder = DataFolder(settings.data_dir)
+    if url is not None:
+        async with _client(settings, base_url=url, trust_env=False) as client:
+            yield client
+    elif server := folder.running_server():
+        verify = _trust_only(server["certfile"]) if "certfile" in server else True
+        async with _client(
+            settings, base_url=server["url"], verify=verify, trust_env=False
+        ) as client:
+            yield client
+    else:
+        async with open_service(settings) as service:
+            transport = httpx.ASGITransport(create_app(service))
+            async with _client(settings, base_url="http://nimbus", transport=transport) as client:
+                yield client

@@ -1,0 +1,91 @@
+"""`nimbus serve`."""
+
+import gc
+import json
+import logging
+import os
+import resource
+import shlex
+import signal
+from collections.abc import AsyncIterator
+from contextlib import suppress
+
+import trio
+
+from nimbus.flows.first_start import FirstAdmin, set_up_once
+from nimbus.http.server import Server, open_server
+from nimbus.logs import fields
+from nimbus.settings import Settings
+from nimbus.storage.data_folder import DataFolder
+
+log = logging.getLogger(__name__)
+
+_PASSWORD_VARIABLE = "NIMBUS_ADMIN_PASSWORD"
+
+
+def _allow_open_files(wanted: int) -> None:
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    if soft != resource.RLIM_INFINITY and soft < wanted:
+        with suppress(ValueError, OSError):
+            highest = wanted if hard == resource.RLIM_INFINITY else min(wanted, hard)
+            resource.setrlimit(resource.RLIMIT_NOFILE, (highest, hard))
+
+
+def _curl_line(url: str, admin: FirstAdmin) -> str:
+    """A login, unless that would mean printing a password that the operator chose."""
+    command = f"curl {url}/api/v1/auth/login/ -H 'Content-Type: application/json' -d "
+    if admin.generated_password is not None:
+        login = {"email": admin.email, "password": admin.generated_password}
+        return command + shlex.quote(json.dumps(login))
+    password = os.environ.get(_PASSWORD_VARIABLE, "")
+    if password and json.dumps(password, ensure_ascii=False) == f'"{password}"':
+        opening = shlex.quote(f'{{"email": {json.dumps(admin.email)}, "password": "')
+        return f"""{command}{opening}"${_PASSWORD_VARIABLE}"'"}}\'"""
+    return f"curl {url}/readyz"
+
+
+def _greeting(server: Server, admin: FirstAdmin | None) -> str:
+    """For standard output. It is no log: it may hold the one showing of a password."""
+    lines = []
+    if admin is not None:
+        lines += [
+            f"First start: created the workspace {admin.workspace_id} and its admin.",
+            f"  e-mail:    {admin.email}",
+        ]
+        if admin.generated_password is not None:
+            lines.append(f"  password:  {admin.generated_password}  (not shown again)")
+        url = server.url
+        if url.startswith("https"):  # the certificate is for the public name, not for loopback
+            url = server.fast_url or server.service.settings.public_url or url
+        lines += ["Try it:", f"  {_curl_line(url, admin)}", ""]
+    fast = f" (fast port: {server.fast_url})" if server.fast_url else ""
+    return "\n".join([*lines, f"Nimbus is ready at {server.url}{fast}"])
+
+
+def _address_for_commands(server: Server, settings: Settings) -> dict[str, str]:
+    if server.fast_url is not None or settings.certfile is None:
+        return {"url": server.fast_url or server.url}
+    return {"url": server.url, "certfile": str(settings.certfile.absolute())}
+
+
+async def serve(settings: Settings) -> None:
+    _allow_open_files(2 * settings.max_connections + 256)
+    with trio.open_signal_receiver(signal.SIGTERM, signal.SIGINT) as signals:
+        async with trio.open_nursery() as nursery:
+            async with open_server(settings) as server:
+                address = _address_for_commands(server, settings)
+                with DataFolder(settings.data_dir).announce_server(address):
+                    print(_greeting(server, await set_up_once(server.service)), flush=True)
+                    log.info("ready", extra=fields(url=server.url, fast_url=server.fast_url))
+                    gc.freeze()  # the collector need never look at the program itself again
+                    received = await anext(signals)
+                log.info("stopping", extra=fields(signal=signal.Signals(received).name))
+                nursery.start_soon(_hurry_on_signal, signals, nursery.cancel_scope)
+            nursery.cancel_scope.cancel()
+    log.info("stopped")
+
+
+async def _hurry_on_signal(signals: AsyncIterator[int], serving: trio.CancelScope) -> None:
+    """A second signal cuts the drain short. Buckets and counts are still saved."""
+    await anext(signals)
+    serving.cancel()

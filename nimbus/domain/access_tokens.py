@@ -1,0 +1,105 @@
+"""Access tokens: ES256 JWTs that name a session. The session's home decides if it is live."""
+
+import base64
+import hashlib
+import json
+from typing import Any
+
+import jwt
+from cryptography.hazmat.primitives import serialization
+from cryptography.hazmat.primitives.asymmetric import ec
+from jwt.algorithms import ECAlgorithm
+from msgspec import Struct
+
+from nimbus.domain.ids import random_text
+from nimbus.domain.recent import Recent
+from nimbus.domain.records import Session
+
+AUDIENCE = "nimbus"
+_ALGORITHM = "ES256"
+_TYPE = "at+jwt"  # RFC 9068, 2.1: no other JWT signed with this key can pass for an access token
+_LONGEST_TOKEN = 4096
+_CACHED_TOKENS = 50_000
+
+
+class Claims(Struct, frozen=True, gc=False):
+    home_id: str
+    session_id: str
+    expires_at: int
+
+
+def new_signing_key() -> bytes:
+    return ec.generate_private_key(ec.SECP256R1()).private_bytes(
+        serialization.Encoding.DER, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
+    )
+
+
+def _thumbprint(jwk: dict[str, Any]) -> str:
+    """RFC 7638."""
+    canonical = json.dumps(jwk, sort_keys=True, separators=(",", ":")).encode()
+    return base64.urlsafe_b64encode(hashlib.sha256(canonical).digest()).rstrip(b"=").decode()
+
+
+class AccessTokens:
+    def __init__(self, signing_key: bytes, issuer: str) -> None:
+        private_key = serialization.load_der_private_key(signing_key, None)
+        assert isinstance(private_key, ec.EllipticCurvePrivateKey)
+        self._private_key = private_key
+        self._public_key = private_key.public_key()
+        self._issuer = issuer
+        self._verified: Recent[bytes, Claims] = Recent(_CACHED_TOKENS)
+        jwk = dict(ECAlgorithm.to_jwk(self._public_key, as_dict=True))
+        self._key_id = _thumbprint(jwk)
+        self.public_keys = [{**jwk, "kid": self._key_id, "alg": _ALGORITHM, "use": "sig"}]
+
+    def issue(self, session: Session, email: str, issued_at: int, expires_at: int) -> str:
+        claims: dict[str, Any] = {
+            "iss": self._issuer,
+            "aud": AUDIENCE,
+            "sub": session.user_id,
+            "sid": session.id,
+            "jti": random_text(26),
+            "iat": issued_at,
+            "exp": expires_at,
+            "user_id": session.user_id,
+            "workspace_id": session.workspace_id,
+            "email": email,
+            "issued_at": issued_at,
+            "expires_at": expires_at,
+        }
+        if session.scopes is not None:
+            claims["scopes"] = session.scopes
+        headers = {"kid": self._key_id, "typ": _TYPE}
+        return jwt.encode(claims, self._private_key, _ALGORITHM, headers)
+
+    def read(self, token: bytes) -> Claims | None:
+        """The claims of a token that we signed, expired or not. Only the signature is cached."""
+        claims = self._verified.get(token)
+        if claims is None:
+            claims = self._verify(token)
+            if claims is not None:
+                self._verified.put(token, claims)
+        return claims
+
+    def _verify(self, token: bytes) -> Claims | None:
+        if len(token) > _LONGEST_TOKEN:
+            return None
+        try:
+            # The key proves the issuer, so a change of public URL signs nobody out.
+            decoded = jwt.decode_complete(
+                token,
+                self._public_key,
+                [_ALGORITHM],
+                audience=AUDIENCE,
+                options={
+                    "verify_exp": False,
+                    "verify_iat": False,
+                    "require": ["exp", "sid", "workspace_id"],
+                },
+            )
+        except (jwt.PyJWTError, RecursionError):
+            return None
+        if decoded["header"].get("typ") != _TYPE:
+            return None
+        payload = decoded["payload"]
+        return Claims(payload["workspace_id"], payload["sid"], payload["exp"])

@@ -1,0 +1,103 @@
+"""Client addresses and CIDR blocks."""
+
+import re
+from collections.abc import Iterable, Sequence
+from functools import lru_cache
+from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network, ip_address, ip_network
+
+from nimbus.domain.errors import quote
+from nimbus.domain.text import split_list
+
+Address = IPv4Address | IPv6Address
+Network = IPv4Network | IPv6Network
+
+MOST_BLOCKS = 200
+_LONGEST_ADDRESS = 80
+_MAPPED_PREFIX_BITS = 96
+_WITH_PORT = re.compile(
+    r"\[(?P<bracketed>[^\]]+)\](?::\d{1,5})?|(?P<dotted>(?:::ffff:)?[\d.]+\.\d+):\d{1,5}", re.I
+)
+_SPACED_SLASH = re.compile(r" ?/ ?")
+
+
+def parse_address(text: str) -> Address | None:
+    """Read an address with or without brackets, port, zone or IPv4 mapping; None if it is none."""
+    text = text.strip(' \t"')
+    return _parse_short_address(text) if len(text) <= _LONGEST_ADDRESS else None
+
+
+@lru_cache(maxsize=8192)
+def _parse_short_address(text: str) -> Address | None:
+    if match := _WITH_PORT.fullmatch(text):
+        text = match["bracketed"] or match["dotted"]
+    try:
+        address = ip_address(text.partition("%")[0] if ":" in text else text)
+    except ValueError:
+        return None
+    if isinstance(address, IPv6Address):
+        return address.ipv4_mapped or address
+    return address
+
+
+def _parse_network(text: str) -> Network:
+    try:
+        # A zone names an interface, which a block cannot be held to.
+        network = ip_network("" if "%" in text else text, strict=False)
+    except ValueError:
+        raise ValueError(
+            f"{quote(text)} is not an address or a CIDR block such as 192.0.2.0/24."
+        ) from None
+    if isinstance(network, IPv6Network):
+        mapped = network.network_address.ipv4_mapped
+        if mapped is not None:
+            return IPv4Network((mapped, network.prefixlen - _MAPPED_PREFIX_BITS))
+    return network
+
+
+def parse_networks(given: str | Iterable[str]) -> tuple[Network, ...]:
+    entries = [given] if isinstance(given, str) else list(given)
+    blocks = split_list(_SPACED_SLASH.sub("/", entry) for entry in entries)
+    if entries and not blocks:
+        # Blank text is more likely an unset variable than a wish to allow everyone.
+        raise ValueError("is blank. Name a block, or give an empty list for none.")
+    if len(blocks) > MOST_BLOCKS:
+        raise ValueError(f"list at most {MOST_BLOCKS} blocks.")
+    return tuple(dict.fromkeys(map(_parse_network, blocks)))
+
+
+def is_within(address: Address | None, networks: Sequence[Network]) -> bool:
+    if address is not None:
+        for network in networks:
+            if address in network:
+                return True
+    return False
+
+
+def covers(outer: Sequence[Network], inner: Sequence[Network]) -> bool:
+    """Whether each block of `inner` lies inside one of `outer`. No blocks means everywhere."""
+    if not outer or not inner:
+        return not outer
+    return all(
+        any(block.network_address in wide and block.prefixlen >= wide.prefixlen for wide in outer)
+        for block in inner
+    )
+
+
+def client_address(
+    peer: Address | None, forwarded_for: str, trusted_proxies: Sequence[Network]
+) -> Address | None:
+    """The last hop that is not a trusted proxy; None if that hop is unreadable."""
+    address = peer
+    for entry in reversed(forwarded_for.split(",")):
+        if not is_within(address, trusted_proxies):
+            break
+        if entry.strip():
+            address = parse_address(entry)
+    return address
+
+
+def neighbourhood(address: Address | None) -> int:
+    """What to throttle by. One IPv6 subscriber has a whole /64."""
+    if address is None:
+        return -1
+    return int(address) if isinstance(address, IPv4Address) else int(address) >> 64 | 1 << 64

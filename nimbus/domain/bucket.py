@@ -1,0 +1,61 @@
+"""A token bucket that holds one minute's worth and refills evenly.
+
+It keeps what was spent rather than what is left, in units of one sixty-millionth of a token. A
+microsecond then repays exactly `limit` units, so the arithmetic is in integers and never drifts.
+"""
+
+from msgspec import Struct
+
+SECOND_US = 1_000_000
+TOKEN = 60 * SECOND_US
+HIGHEST_LIMIT = 100_000_000
+
+
+class Quota(Struct, frozen=True, gc=False):
+    """The figures of the three rate-limit headers."""
+
+    limit: int
+    remaining: int
+    reset_at: int
+
+
+class Bucket(Struct, gc=False):
+    limit: int = 1
+    debt: int = 0
+    updated_us: int = 0
+
+    def advance(self, limit: int, now_us: int) -> None:
+        """Refill up to now, and hold `limit` tokens a minute from here on."""
+        elapsed_us = now_us - self.updated_us
+        if elapsed_us > 0:  # a clock that was set back refills nothing
+            debt = self.debt - elapsed_us * self.limit
+            self.debt = debt if debt > 0 else 0
+        self.updated_us = now_us
+        if limit != self.limit:
+            self.limit = limit
+            self.debt = min(self.debt, limit * TOKEN)
+
+    def wait_seconds(self) -> int:
+        """Whole seconds until a token can be taken; 0 if one can be now."""
+        missing = self.debt - (self.limit - 1) * TOKEN
+        return 0 if missing <= 0 else -(-missing // (self.limit * SECOND_US))
+
+    def take(self) -> None:
+        self.debt += TOKEN
+
+    def quota(self) -> Quota:
+        limit, debt = self.limit, self.debt
+        full_at_us = self.updated_us - (-debt // limit)
+        return Quota(limit, limit + (-debt // TOKEN), -(-full_at_us // SECOND_US))
+
+
+class Meter(Bucket, gc=False):
+    """A bucket, and how much its subject has been used."""
+
+    uses: int = 0
+    last_used_at: float | None = None
+
+    def use(self, now: float) -> None:
+        self.take()
+        self.uses += 1
+        self.last_used_at = now

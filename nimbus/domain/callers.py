@@ -1,0 +1,63 @@
+"""Who is asking, and the verdict on them."""
+
+from typing import Literal
+
+from msgspec import Struct
+
+from nimbus.domain.bucket import Quota
+from nimbus.domain.errors import Problem, insufficient_scope
+from nimbus.domain.scopes import ADMIN, Scopes
+
+
+class Caller(Struct, frozen=True, gc=False):
+    type: Literal["user", "api_key", "operator"]
+    credential_id: str  # the session or the key
+    user_id: str | None  # for a key, its creator
+    email: str | None
+    home_id: str  # where the credential was issued, and is charged
+    workspace_id: str  # where this request acts
+    granted: Scopes | None  # what the credential itself is limited to
+    scopes: Scopes  # what that comes to in `workspace_id`
+    workspaces: tuple[str, ...]
+
+    @property
+    def subject(self) -> str:
+        return self.user_id if self.type == "user" and self.user_id else self.credential_id
+
+    @property
+    def is_admin(self) -> bool:
+        return ADMIN in self.scopes
+
+    def require_unnarrowed(self) -> None:
+        if self.granted is not None and ADMIN not in self.granted:
+            raise insufficient_scope(
+                ADMIN,
+                "A narrowed token or a scoped key cannot do this. "
+                f"Log in without scopes, or use a key with {ADMIN}.",
+            )
+
+
+def operator_in(workspace_id: str = "") -> Caller:
+    return Caller(
+        "operator", "operator", None, None, workspace_id, workspace_id, None, (ADMIN,), ()
+    )
+
+
+class Author(Struct, frozen=True, gc=False):
+    """Who makes a change and from where, for the audit row. A login has no caller yet."""
+
+    caller: Caller | None
+    ip: str | None = None
+    request_id: str | None = None
+
+
+class Verdict(Struct, gc=False):
+    """Admitted if there is no refusal.
+
+    A caller who is refused only by the rate limit is named too, so that a revocation can go on.
+    """
+
+    caller: Caller | None
+    refusal: Problem | None = None
+    quota: Quota | None = None
+    cors_origins: tuple[str, ...] | None = None  # None while the workspace is unknown

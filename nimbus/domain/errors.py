@@ -1,0 +1,145 @@
+"""Expected failures. Anything else that is raised is a bug."""
+
+import difflib
+import re
+from collections.abc import Iterable
+
+_CREDENTIAL = re.compile(r"(nmb[a-z]{3}_|eyJ)[\w.-]{16,}")
+_LONGEST_QUOTE = 60
+
+
+class Problem(Exception):
+    """A refusal with an HTTP status, a stable code and a hint that is safe to show the caller."""
+
+    def __init__(
+        self, status: int, code: str, detail: str, retry_after: int | None = None, **members: str
+    ) -> None:
+        self.status = status
+        self.code = code
+        self.detail = detail
+        self.retry_after_seconds = retry_after
+        self.members = members
+
+    def __str__(self) -> str:
+        return self.detail
+
+
+class StorageUnavailable(Problem):
+    """Storage failed. If this was a commit, it may have happened all the same."""
+
+    def __init__(self) -> None:
+        super().__init__(
+            503,
+            "storage_unavailable",
+            "The database is unavailable. Retry shortly; before repeating a change, "
+            "check whether it was made.",
+            1,
+        )
+
+
+class SetupError(Exception):
+    """Something the operator must put right. The message says what, and holds no secret."""
+
+
+def redact(text: str) -> str:
+    return _CREDENTIAL.sub(r"\1[redacted]", text)
+
+
+def quote(value: object) -> str:
+    """Show the caller's own input in a message: short, printable and without credentials."""
+    text = redact(str(value))
+    return repr(text if len(text) <= _LONGEST_QUOTE else text[:_LONGEST_QUOTE] + "...")
+
+
+def suggest(word: str, known: Iterable[str], cutoff: float = 0.6) -> str:
+    nearest = difflib.get_close_matches(word[:_LONGEST_QUOTE], list(known), 1, cutoff)
+    return f" Did you mean {nearest[0]!r}?" if nearest else ""
+
+
+def invalid(field: str, reason: str) -> Problem:
+    return Problem(400, "invalid_request", f"{field}: {reason}", field=field)
+
+
+def not_found(what: str) -> Problem:
+    return Problem(404, "not_found", f"No such {what}. Check the id and the workspace.")
+
+
+def conflict(detail: str) -> Problem:
+    return Problem(409, "conflict", detail)
+
+
+def credentials_missing() -> Problem:
+    return Problem(
+        401, "credentials_missing", "Send a token or API key as 'Authorization: Bearer ...'."
+    )
+
+
+def token_invalid() -> Problem:
+    return Problem(
+        401,
+        "token_invalid",
+        "This server did not issue that credential for this use. Check that it was copied whole.",
+    )
+
+
+def token_expired(what: str, advice: str) -> Problem:
+    return Problem(401, "token_expired", f"The {what} has expired. {advice}")
+
+
+def refresh_token_expired() -> Problem:
+    return token_expired("refresh token", "Log in again.")
+
+
+def key_expired() -> Problem:
+    return token_expired("API key", "Use its successor, or create a new one.")
+
+
+def session_ended() -> Problem:
+    return Problem(401, "token_revoked", "The session has ended. Log in again.")
+
+
+def key_revoked() -> Problem:
+    return Problem(401, "token_revoked", "The API key was revoked. Create a new one.")
+
+
+def invalid_credentials() -> Problem:
+    return Problem(
+        401, "invalid_credentials", "Wrong e-mail address or password. Check both and try again."
+    )
+
+
+def insufficient_scope(scope: str, detail: str | None = None) -> Problem:
+    detail = detail or f"This takes the scope {scope}. Use a credential that has it."
+    return Problem(403, "insufficient_scope", detail, scope=scope)
+
+
+def workspace_forbidden(detail: str | None = None) -> Problem:
+    detail = detail or "No access to that workspace. Check its id, or ask one of its admins."
+    return Problem(403, "workspace_forbidden", detail)
+
+
+def ip_forbidden(address: object | None) -> Problem:
+    detail = (
+        f"This key cannot be used from {address or 'an unknown address'}. "
+        "Add the address to its allowed_cidrs, or check the trusted proxies."
+    )
+    return Problem(403, "ip_forbidden", detail)
+
+
+def tier_required(field: str) -> Problem:
+    detail = f"{field} takes the enterprise tier. Ask the operator to upgrade the workspace."
+    return Problem(403, "tier_required", detail, field=field)
+
+
+def rate_limited(retry_after_seconds: int, what: str = "requests") -> Problem:
+    detail = f"Too many {what}. Retry in {retry_after_seconds} s."
+    return Problem(429, "rate_limited", detail, retry_after_seconds)
+
+
+def overloaded() -> Problem:
+    return Problem(503, "overloaded", "Too many requests are waiting. Retry shortly.", 1)
+
+
+def unavailable(retry_after_seconds: int = 1) -> Problem:
+    detail = "The request could not be completed just now. Retry shortly."
+    return Problem(503, "unavailable", detail, retry_after_seconds)

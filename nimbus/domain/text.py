@@ -1,0 +1,134 @@
+"""What people type or paste, taken as they mean it.
+
+Each parser raises ValueError with a sentence for the person; the caller adds the field's name.
+"""
+
+import codecs
+import re
+import unicodedata
+from collections.abc import Iterable
+from urllib.parse import urlsplit
+
+import idna
+
+from nimbus.domain.errors import quote
+
+PASSWORD_LENGTHS = range(8, 1025)
+
+_INVISIBLE = "\ufeff\u200b\u200e\u200f\u202a\u202c\u2060"
+_SEPARATORS = re.compile(r"[\s,;]+")
+_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]")
+_LOCAL_PART = re.compile(r'[^\s@<>()\[\]\\,;:".]+(\.[^\s@<>()\[\]\\,;:".]+)*')
+_HOST = re.compile(r"[a-z0-9_-]{1,63}(\.[a-z0-9_-]{1,63})*")
+_DEFAULT_PORTS = {"http": 80, "https": 443}
+_BYTE_ORDER_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def decode_text(data: bytes) -> str:
+    """Decode UTF-8, or whatever a byte-order mark announces."""
+    marked = (name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark))
+    encoding = next(marked, "utf-8")
+    try:
+        text = data.decode(encoding).lstrip("\ufeff")
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise ValueError(f"line {line} is not valid {encoding.upper()}. Use UTF-8.") from None
+    if "\x00" in text:
+        raise ValueError("holds NUL bytes, as UTF-16 does. Use UTF-8.")
+    return text
+
+
+def trim(text: str) -> str:
+    return text.strip().strip(_INVISIBLE).strip()
+
+
+def fold(text: str) -> str:
+    """A spelling to compare by: the same for any letter case and equivalent Unicode."""
+    return unicodedata.normalize("NFKC", unicodedata.normalize("NFKC", trim(text)).casefold())
+
+
+def split_list(given: str | Iterable[str]) -> list[str]:
+    entries = [given] if isinstance(given, str) else given
+    parts = (trim(part) for entry in entries for part in _SEPARATORS.split(entry))
+    return [part for part in parts if part]
+
+
+def parse_line(text: str, longest: int = 200) -> str:
+    line = unicodedata.normalize("NFC", trim(text))
+    if len(line) > longest:
+        raise ValueError(f"use at most {longest} characters.")
+    if _CONTROL.search(line):
+        raise ValueError("remove line breaks and control characters.")
+    return line
+
+
+def parse_name(text: str) -> str:
+    if name := parse_line(text):
+        return name
+    raise ValueError("must not be empty.")
+
+
+def _ascii_host(host: str) -> str:
+    try:
+        encoded = host if host.isascii() else idna.encode(host, uts46=True).decode()
+    except UnicodeError:
+        encoded = ""
+    if not _HOST.fullmatch(encoded):
+        raise ValueError("has no valid domain name.")
+    return encoded
+
+
+def parse_email(text: str) -> str:
+    # lower(), not casefold(): "ß" and "ss" are different mailboxes.
+    address = unicodedata.normalize("NFC", parse_line(text, 254).lower())
+    local, _, domain = address.rpartition("@")
+    if not _LOCAL_PART.fullmatch(local) or not local.isprintable():
+        raise ValueError("give an e-mail address such as name@example.com.")
+    host = _ascii_host(domain)
+    try:
+        return f"{local}@{idna.decode(host) if 'xn--' in host else host}"
+    except UnicodeError:
+        raise ValueError("has no valid domain name.") from None
+
+
+def normalize_password(password: str) -> str:
+    """Keyboards compose the same letters differently (NIST SP 800-63B, 5.1.1.2)."""
+    return unicodedata.normalize("NFKC", password)
+
+
+def parse_new_password(password: str) -> str:
+    if len(unicodedata.normalize("NFC", password)) not in PASSWORD_LENGTHS:
+        raise ValueError("use 8 to 1,024 characters.")
+    return password
+
+
+def parse_origin(text: str) -> str:
+    """An origin as a browser spells it in the Origin header."""
+    refusal = ValueError(
+        "give an origin such as https://app.example.com, with no path, user or wildcard"
+        + ("." if "@" in text else f", not {quote(text)}.")
+    )
+    try:
+        parts = urlsplit(parse_line(text, 300))
+        name = parts.hostname or ""
+        host = f"[{name}]" if ":" in name else _ascii_host(name)
+        port = parts.port
+    except ValueError:
+        raise refusal from None
+    extras = parts.path.strip("/") or parts.query or parts.fragment or "@" in parts.netloc
+    if parts.scheme not in _DEFAULT_PORTS or extras or not host.isascii():
+        raise refusal
+    suffix = "" if port in (None, _DEFAULT_PORTS[parts.scheme]) else f":{port}"
+    return f"{parts.scheme}://{host}{suffix}"
+
+
+def parse_origins(given: str | Iterable[str]) -> tuple[str, ...]:
+    entries = split_list(given)
+    if len(entries) > 100:
+        raise ValueError("list at most 100 origins.")
+    return tuple(dict.fromkeys(map(parse_origin, entries)))

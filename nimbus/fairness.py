@@ -1,0 +1,67 @@
+"""Sharing a few slots between tenants by turns."""
+
+from collections import deque
+from collections.abc import AsyncIterator, Hashable
+from contextlib import asynccontextmanager
+
+import trio
+
+from nimbus.domain.errors import overloaded
+
+
+class _Lane:
+    def __init__(self) -> None:
+        self.waiting: deque[trio.Event] = deque()
+        self.busy = False
+
+
+class FairGate:
+    """Hands out slots round-robin between lanes, one at a time to each lane.
+
+    However much one lane has queued, another waits for no more than one of its turns.
+    """
+
+    def __init__(self, slots: int, *, waiting_per_lane: int, most_lanes: int) -> None:
+        self._free_slots = slots
+        self._waiting_per_lane = waiting_per_lane
+        self._most_lanes = most_lanes
+        self._lanes: dict[Hashable, _Lane] = {}
+        self._ready: dict[_Lane, None] = {}  # an ordered set of lanes that wait and are not busy
+
+    @asynccontextmanager
+    async def turn(self, name: Hashable) -> AsyncIterator[None]:
+        """Wait for a slot, or raise a 503 if the lane is full. Cancelling gives up the place."""
+        lane = self._lanes.get(name)
+        if lane is None:
+            if len(self._lanes) >= self._most_lanes:
+                raise overloaded()
+            lane = self._lanes[name] = _Lane()
+        elif len(lane.waiting) >= self._waiting_per_lane:
+            raise overloaded()
+        granted = trio.Event()
+        lane.waiting.append(granted)
+        self._settle(name, lane)
+        try:
+            await granted.wait()
+            yield
+        finally:
+            if granted.is_set():
+                lane.busy = False
+                self._free_slots += 1
+            else:
+                lane.waiting.remove(granted)
+            self._settle(name, lane)
+
+    def _settle(self, name: Hashable, lane: _Lane) -> None:
+        if not lane.busy:
+            if lane.waiting:
+                self._ready.setdefault(lane)
+            else:
+                self._ready.pop(lane, None)
+                del self._lanes[name]
+        while self._free_slots and self._ready:
+            chosen = next(iter(self._ready))
+            del self._ready[chosen]
+            chosen.busy = True
+            self._free_slots -= 1
+            chosen.waiting.popleft().set()

@@ -1,0 +1,1 @@
+"""Steps that span several actors, or wait on something slow."""

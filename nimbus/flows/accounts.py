@@ -1,0 +1,122 @@
+"""Changes to an account. Each is one transaction, answered once every live home has applied it."""
+
+from collections.abc import AsyncIterator, Iterable, Mapping, Sequence
+from contextlib import asynccontextmanager
+from typing import Any
+
+import trio
+from msgspec.structs import replace
+
+from nimbus.actors.members import ReloadUser
+from nimbus.domain import errors
+from nimbus.domain.addresses import Address
+from nimbus.domain.callers import Author
+from nimbus.domain.ids import new_id
+from nimbus.domain.records import User
+from nimbus.flows.service import Service
+from nimbus.storage.audit import audit_row
+from nimbus.storage.driver import Statement
+from nimbus.storage.sessions import end_sessions_of, require_live
+from nimbus.storage.users import USERS, find_user, homes_of, require_unchanged
+
+
+@asynccontextmanager
+async def announcing(service: Service, user_id: str, homes: Iterable[str]) -> AsyncIterator[None]:
+    """Shield a change to the user from cancellation, then bring every copy of them up to date."""
+    with trio.CancelScope(shield=True):
+        try:
+            yield
+        except errors.Problem as problem:
+            if problem.status == 503:  # it may have been committed all the same
+                await _announce(service, user_id, homes)
+            raise
+        await _announce(service, user_id, homes)
+
+
+async def _announce(service: Service, user_id: str, known_homes: Iterable[str]) -> None:
+    try:
+        homes = {*known_homes, *await homes_of(service.database, user_id)}
+    except errors.Problem:
+        service.database.distrust_copies()  # there is no telling who has a copy
+    else:
+        await service.workspaces.tell_live(homes, ReloadUser(user_id, by=Author(None)))
+
+
+async def _commit(
+    service: Service,
+    by: Author,
+    action: str,
+    user_id: str,
+    statements: Sequence[Statement],
+    **details: object,
+) -> None:
+    homes = await homes_of(service.database, user_id)
+    logs: list[str | None] = [home for home, is_member in homes.items() if is_member]
+    now = service.clock()
+    rows = [audit_row(log, now, by, action, user_id, details) for log in logs or [None]]
+    async with announcing(service, user_id, homes):
+        await service.database.commit([*statements, *rows])
+
+
+async def require_user(service: Service, user_id: str) -> User:
+    user = await find_user(service.database, user_id)
+    if user is None:
+        raise errors.not_found("user")
+    return user
+
+
+async def new_user(service: Service, email: str, password: str, *, disabled: bool = False) -> User:
+    """A record that is not stored yet."""
+    password_hash = await service.passwords.hash("operator", password)
+    now = service.clock()
+    return User(new_id("usr", now), email, password_hash, now, disabled)
+
+
+async def create_user(service: Service, by: Author, user: User) -> None:
+    row = audit_row(None, user.created_at, by, "user.created", user.id, {"email": user.email})
+    await service.database.commit([USERS.insert(user), row])
+
+
+async def edit_user(service: Service, by: Author, user_id: str, given: Mapping[str, Any]) -> User:
+    """Takes `email`, `password` and `disabled`. A new password or disabling ends all sessions."""
+    user = await require_user(service, user_id)
+    values = dict(given)
+    if "password" in values:
+        values["password_hash"] = await service.passwords.hash("operator", values.pop("password"))
+    if values:
+        user = replace(user, **values)
+        statements = [USERS.update(user, only=values, if_gone=lambda: errors.not_found("user"))]
+        if "password_hash" in values or values.get("disabled"):
+            statements.append(end_sessions_of(user_id))
+        await _commit(service, by, "user.updated", user_id, statements, fields=list(given))
+    return user
+
+
+async def delete_user(service: Service, by: Author, user_id: str) -> None:
+    user = await require_user(service, user_id)
+    await _commit(service, by, "user.deleted", user.id, [USERS.delete(user.id)])
+
+
+async def log_out_everywhere(service: Service, by: Author) -> None:
+    assert by.caller is not None
+    user_id = by.caller.subject
+    await _commit(service, by, "user.logged_out_everywhere", user_id, [end_sessions_of(user_id)])
+
+
+async def change_password(
+    service: Service, by: Author, address: Address | None, current: str, new: str
+) -> None:
+    caller = by.caller
+    assert caller is not None
+    assert caller.email is not None
+    user = await service.passwords.check(
+        caller.email, current, address, lambda: find_user(service.database, caller.subject)
+    )
+    changed = replace(user, password_hash=await service.passwords.hash(user.id, new))
+    statements = [
+        require_live(caller.credential_id),
+        require_unchanged(user),
+        USERS.update(changed, only=["password_hash"]),
+        end_sessions_of(user.id, keep_id=caller.credential_id),
+    ]
+    await _commit(service, by, "user.password_changed", user.id, statements)

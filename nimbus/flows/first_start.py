@@ -1,0 +1,50 @@
+"""The workspace and admin that a new installation starts with."""
+
+from typing import NamedTuple
+
+from nimbus.domain.callers import Author, operator_in
+from nimbus.domain.ids import new_id
+from nimbus.domain.records import Workspace
+from nimbus.flows.accounts import new_user
+from nimbus.flows.passwords import generate_password
+from nimbus.flows.service import Service
+from nimbus.storage.audit import audit_row
+from nimbus.storage.members import put_member
+from nimbus.storage.milestones import has_reached, reach
+from nimbus.storage.users import USERS, find_user_by_email
+from nimbus.storage.workspaces import WORKSPACES
+
+_MILESTONE = "first_start"
+
+
+class FirstAdmin(NamedTuple):
+    email: str
+    workspace_id: str
+    generated_password: str | None
+
+
+async def set_up_once(service: Service) -> FirstAdmin | None:
+    """All in one transaction, and never again: a deleted first admin does not come back."""
+    database, settings, now = service.database, service.settings, service.clock()
+    if await has_reached(database, _MILESTONE):
+        return None
+    if await find_user_by_email(database, "operator", settings.admin_email):
+        # The operator made this user beforehand, with a command, and has their own plan.
+        await database.commit([reach(_MILESTONE, now)])
+        return None
+    password = settings.admin_password or generate_password()
+    admin = await new_user(service, settings.admin_email, password)
+    workspace = Workspace(new_id("ws", now), "Default", "enterprise", now)
+    by = Author(operator_in(workspace.id))
+    await database.commit(
+        [
+            WORKSPACES.insert(workspace),
+            USERS.insert(admin),
+            put_member(workspace.id, admin.id, "admin", now),
+            audit_row(workspace.id, now, by, "workspace.created", workspace.id, {}),
+            audit_row(None, now, by, "user.created", admin.id, {"email": admin.email}),
+            audit_row(workspace.id, now, by, "member.added", admin.id, {"role": "admin"}),
+            reach(_MILESTONE, now),
+        ]
+    )
+    return FirstAdmin(admin.email, workspace.id, None if settings.admin_password else password)

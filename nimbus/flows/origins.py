@@ -1,0 +1,38 @@
+"""Every origin that some workspace lists, for requests that have no workspace (yet)."""
+
+from contextlib import suppress
+
+import trio
+
+from nimbus.domain.errors import Problem
+from nimbus.domain.records import Policy
+from nimbus.storage.database import Database
+from nimbus.storage.workspaces import workspaces_with_origins
+
+
+class ListedOrigins:
+    def __init__(self, database: Database) -> None:
+        self._database = database
+        self._origins: frozenset[str] = frozenset()
+        self._changes = 0
+        self._loaded_at: tuple[int, int] | None = None
+        self._loading = trio.Lock()
+
+    def note_change(self) -> None:
+        self._changes += 1
+
+    def _version(self) -> tuple[int, int]:
+        return self._database.generation, self._changes
+
+    async def includes(self, origin: str) -> bool:
+        """Reads storage only after a change. While storage is away, the last list stands."""
+        if self._loaded_at != self._version() and self._database.connected:
+            async with self._loading:
+                if self._loaded_at != (version := self._version()):
+                    with suppress(Problem):
+                        listing = await workspaces_with_origins(self._database)
+                        self._origins = frozenset(
+                            listed for each in listing for listed in Policy.of(each).cors_origins
+                        )
+                        self._loaded_at = version
+        return origin in self._origins

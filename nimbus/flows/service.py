@@ -1,0 +1,104 @@
+"""The running service: everything that the flows need, opened and closed as one."""
+
+import secrets
+import time
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from dataclasses import dataclass
+from typing import TypeVar
+
+from msgspec.structs import replace
+
+from nimbus.actors.messages import Change
+from nimbus.actors.registry import Workspaces, open_workspaces
+from nimbus.actors.verdicts import ConfirmCaller
+from nimbus.domain.access_tokens import AccessTokens, new_signing_key
+from nimbus.domain.errors import SetupError, workspace_forbidden
+from nimbus.domain.opaque_tokens import TokenMint, digest_of
+from nimbus.domain.times import Clock
+from nimbus.flows.origins import ListedOrigins
+from nimbus.flows.passwords import Passwords, open_passwords
+from nimbus.settings import Settings, parse_bearer_secret, parse_secret
+from nimbus.storage.data_folder import DataFolder
+from nimbus.storage.database import Database, open_database
+from nimbus.storage.vault import Vault, has_secrets
+
+R = TypeVar("R")
+
+
+@dataclass(frozen=True, repr=False)
+class Service:
+    settings: Settings
+    clock: Clock
+    database: Database
+    workspaces: Workspaces
+    mint: TokenMint
+    access_tokens: AccessTokens
+    passwords: Passwords
+    origins: ListedOrigins
+    operator_digest: bytes
+
+    async def submit(self, change: Change[R]) -> R:
+        """Have the workspace that the author acts in make a change."""
+        caller = change.by.caller
+        assert caller is not None
+        urgent_for = caller.credential_id if change.urgent or caller.type == "operator" else None
+        if caller.home_id != caller.workspace_id:
+            # The target cannot know of a revocation that came while the body was still arriving.
+            now_at_home = await self.workspaces.ask(
+                caller.home_id, ConfirmCaller(caller), urgent_for
+            )
+            if caller.workspace_id not in now_at_home.workspaces:
+                raise workspace_forbidden()
+            change.by = replace(change.by, caller=now_at_home)
+        return await self.workspaces.ask(caller.workspace_id, change, urgent_for)
+
+
+async def _master_key(settings: Settings, folder: DataFolder, database: Database) -> str:
+    if key := settings.master_key or folder.read_secret(folder.master_key, parse_secret):
+        return key
+    if await has_secrets(database):
+        raise SetupError(
+            "This database was created with a master key that is not here. "
+            f"Set NIMBUS_MASTER_KEY to it, or put it in {folder.master_key}."
+        )
+    return folder.generate_secret(folder.master_key)
+
+
+def find_operator_token(settings: Settings) -> str | None:
+    folder = DataFolder(settings.data_dir)
+    return settings.operator_token or folder.read_secret(folder.operator_token, parse_bearer_secret)
+
+
+@asynccontextmanager
+async def open_service(settings: Settings, clock: Clock = time.time) -> AsyncIterator[Service]:
+    """Lock the database and own the actors. Leaving, even by cancellation, saves the buckets."""
+    folder = DataFolder(settings.data_dir)
+    folder.prepare()
+    async with open_database(settings.database_url, folder.database) as database:
+        vault = Vault(database, await _master_key(settings, folder, database))
+        mint = TokenMint(await vault.secret("token_checksum", lambda: secrets.token_bytes(32)))
+        access_tokens = AccessTokens(
+            await vault.secret("signing_key", new_signing_key),
+            issuer=settings.public_url or local_url(settings),
+        )
+        operator_token = find_operator_token(settings) or folder.generate_secret(
+            folder.operator_token
+        )
+        with open_passwords(clock) as passwords:
+            async with open_workspaces(database, clock) as workspaces:
+                yield Service(
+                    settings,
+                    clock,
+                    database,
+                    workspaces,
+                    mint,
+                    access_tokens,
+                    passwords,
+                    ListedOrigins(database),
+                    digest_of(operator_token.encode()),
+                )
+
+
+def local_url(settings: Settings) -> str:
+    return f"{'https' if settings.certfile else 'http'}://localhost:{settings.port}"

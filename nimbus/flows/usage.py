@@ -1,0 +1,24 @@
+"""The latest figures on how much keys and sessions were used."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+
+from nimbus.actors.verdicts import ReadMeters
+from nimbus.domain.bucket import Meter
+from nimbus.domain.errors import Problem
+from nimbus.flows.service import Service
+from nimbus.storage.checkpoints import meters_of, parse_meters
+
+
+async def read_meters(
+    service: Service, workspace_id: str, subjects: Sequence[str]
+) -> dict[str, Meter]:
+    """From the actor where it has them, else from the last checkpoint, else unused."""
+    meters: dict[str, Meter] = {}
+    if subjects and service.workspaces.is_live(workspace_id):
+        with suppress(Problem):  # under overload, figures that are a second old will do
+            meters = await service.workspaces.ask(workspace_id, ReadMeters(subjects))
+    if missing := [subject for subject in subjects if subject not in meters]:
+        lane = ("usage", workspace_id)
+        meters |= parse_meters(await service.database.read(lane, meters_of(workspace_id, missing)))
+    return {subject: meters.get(subject) or Meter() for subject in subjects}

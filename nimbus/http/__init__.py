@@ -1,0 +1,1 @@
+"""The ASGI application and the ports that serve it."""

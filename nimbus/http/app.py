@@ -1,0 +1,130 @@
+"""Puts the routes on Quart, behind the middleware."""
+
+import logging
+from collections.abc import Awaitable, Callable
+from typing import Any, cast, get_type_hints
+
+import trio
+from quart import Blueprint, Response, request
+from quart_trio import QuartTrio
+
+from nimbus.domain import errors
+from nimbus.domain.errors import SetupError
+from nimbus.domain.ids import is_id
+from nimbus.flows.service import Service
+from nimbus.flows.workspaces import require_workspace
+from nimbus.http import asgi, formats
+from nimbus.http.access import OPERATOR
+from nimbus.http.exchange import Exchange
+from nimbus.http.inputs import NoFields, read_fields, read_query
+from nimbus.http.middleware import EXCHANGE, WorkspaceSecurityMiddleware
+from nimbus.http.routes import (
+    contacts,
+    health,
+    identity,
+    keys,
+    members,
+    operator,
+    sessions,
+    workspaces,
+)
+from nimbus.http.routing import Route, Router
+from nimbus.logs import fields
+
+log = logging.getLogger(__name__)
+
+HANDLER_SECONDS = 30
+
+_API = "/api/v1"
+_IN_WORKSPACE = f"{_API}/workspaces/<workspace_id>"
+
+ROUTES_BY_SUBJECT: dict[str, list[Route]] = {
+    "health": health.routes.under(""),
+    "identity": identity.routes.under(f"{_API}/auth"),
+    "sessions": sessions.routes.under(f"{_API}/auth"),
+    "workspaces": workspaces.routes.under(_API),
+    "keys": keys.routes.under(_API) + keys.routes.under(_IN_WORKSPACE),
+    "members": members.routes.under(_API) + members.routes.under(_IN_WORKSPACE),
+    "contacts": contacts.routes.under(_API) + contacts.routes.under(_IN_WORKSPACE),
+    "operator": [
+        *operator.routes.under(f"{_API}/operator"),
+        *keys.routes.under(f"{_API}/operator/workspaces/<workspace_id>", OPERATOR),
+        *members.routes.under(f"{_API}/operator/workspaces/<workspace_id>", OPERATOR),
+    ],
+}
+ROUTES = [route for routes in ROUTES_BY_SUBJECT.values() for route in routes]
+
+
+def _view(route: Route) -> Callable[..., Awaitable[Response]]:
+    hints = get_type_hints(route.handler)
+
+    async def handle(exchange: Exchange, ids: dict[str, str]) -> object:
+        assert exchange.route_path == route.path, "the middleware judged another route"
+        for name, value in ids.items():
+            if not is_id(value):
+                raise errors.not_found(name.removesuffix("_id"))
+        workspace_id = ids.pop("workspace_id", None)  # handlers take it from the caller
+        if workspace_id and route.access is OPERATOR:
+            await require_workspace(exchange.service, workspace_id)
+        given = formats.decode(exchange.body, exchange.headers.get(b"content-type", b""))
+        inputs = {
+            "query": read_query(hints.get("query", NoFields), exchange.scope["query_string"]),
+            "body": read_fields(hints.get("body", NoFields), given),
+        }
+        wanted = {name: value for name, value in inputs.items() if name in hints}
+        return await route.handler(exchange, **ids, **wanted)
+
+    async def view(**ids: str) -> Response:
+        exchange: Exchange = cast(Any, request.scope)[EXCHANGE]
+        try:
+            with trio.move_on_after(HANDLER_SECONDS):
+                return _response(exchange, route.status, await handle(exchange, ids))
+            raise errors.unavailable()
+        except errors.Problem as problem:
+            exchange.problem = problem
+        except Exception:
+            log.exception("a route failed", extra=fields(request_id=exchange.request_id.decode()))
+            exchange.problem = asgi.internal_error()
+        return Response(b"")  # the middleware answers in its place
+
+    return view
+
+
+def _response(exchange: Exchange, status: int, result: object) -> Response:
+    if status == 204:
+        response = Response(b"", status)
+        response.headers.clear()
+        return response
+    content_type, body = formats.encode(result, exchange.headers.get(b"accept"))
+    return Response(body, status, content_type=content_type.decode())
+
+
+def build_quart() -> QuartTrio:
+    app = QuartTrio("nimbus", static_folder=None)
+    app.url_map.merge_slashes = False
+    for subject, routes in ROUTES_BY_SUBJECT.items():
+        blueprint = Blueprint(subject, __name__)
+        for number, route in enumerate(routes):
+            if not route.inline:
+                blueprint.add_url_rule(
+                    route.path,
+                    f"{route.handler.__name__}_{number}",
+                    _view(route),
+                    methods=[route.method],
+                    provide_automatic_options=False,
+                )
+        app.register_blueprint(blueprint)
+    return app
+
+
+def guard(app: QuartTrio, service: Service) -> WorkspaceSecurityMiddleware:
+    router = Router(ROUTES)
+    for rule in app.url_map.iter_rules():
+        for method in set(rule.methods or ()) - {"HEAD"}:
+            if f"{method} {rule.rule}" not in router.routes:
+                raise SetupError(f"The route {method} {rule.rule} declares no access rule.")
+    return WorkspaceSecurityMiddleware(cast(asgi.Application, app), service, router)
+
+
+def create_app(service: Service) -> WorkspaceSecurityMiddleware:
+    return guard(build_quart(), service)

@@ -1,0 +1,40 @@
+"""ASGI's types, and the limits that hold on every port."""
+
+from collections.abc import Awaitable, Callable, MutableMapping
+from typing import Any
+
+from nimbus.domain.errors import Problem
+
+Scope = MutableMapping[str, Any]
+Event = MutableMapping[str, Any]
+Receive = Callable[[], Awaitable[Event]]
+Send = Callable[[Event], Awaitable[None]]
+Application = Callable[[Scope, Receive, Send], Awaitable[None]]
+Headers = list[tuple[bytes, bytes]]
+
+LARGEST_HEAD = 32 * 1024
+LARGEST_BODY = 1024 * 1024
+ARRIVAL_SECONDS = 30
+SEND_SECONDS = 30
+PIPELINED = "nimbus.pipelined"
+"""In the scope if more requests already wait behind this one on its connection."""
+
+
+def head_too_large() -> Problem:
+    return Problem(431, "headers_too_large", "The URL and headers exceed 32 KiB. Send less.")
+
+
+def body_too_large() -> Problem:
+    return Problem(413, "body_too_large", "The body exceeds 1 MiB. Send less.")
+
+
+def arrived_too_slowly() -> Problem:
+    return Problem(408, "request_timeout", "The request took over 30 s to arrive. Send it again.")
+
+
+def malformed(reason: str) -> Problem:
+    return Problem(400, "invalid_request", f"Malformed HTTP request: {reason}.")
+
+
+def internal_error() -> Problem:
+    return Problem(500, "internal_error", "This is a bug. Report it with the X-Request-Id header.")

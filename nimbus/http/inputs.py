@@ -1,0 +1,127 @@
+"""Turns the fields of a body or a query string into a typed struct, or names the one at fault.
+
+A field's type may be `Annotated` with a parser, which cleans the value or raises ValueError.
+"""
+
+import re
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import cache
+from typing import Annotated, Any, Literal, NamedTuple, TypeVar, get_args, get_origin
+from urllib.parse import parse_qsl
+
+import msgspec
+from msgspec import UNSET, Meta, Struct
+
+from nimbus.domain.bucket import HIGHEST_LIMIT
+from nimbus.domain.errors import invalid, quote, suggest
+from nimbus.domain.ids import is_id
+from nimbus.domain.scopes import parse_scopes
+from nimbus.domain.text import fold, parse_email, parse_name, parse_new_password, trim
+
+S = TypeVar("S", bound=Struct)
+
+_MOST_PARAMETERS = 50
+
+
+def parse_id(text: str) -> str:
+    if not is_id(identifier := trim(text).lower()):
+        raise ValueError(f"{quote(text)} is not an id.")
+    return identifier
+
+
+Name = Annotated[str, parse_name]
+Email = Annotated[str, parse_email]
+NewPassword = Annotated[str, parse_new_password]
+Password = Annotated[str, Meta(max_length=4096)]  # 1,024 letters, however they are composed
+ScopeList = Annotated[list[str] | str, parse_scopes]
+RateLimit = Annotated[int, Meta(ge=1, le=HIGHEST_LIMIT)]
+
+
+class NoFields(Struct):
+    pass
+
+
+class _Field(NamedTuple):
+    type: Any
+    required: bool
+    parse: Callable[[Any], Any] | None
+    choices: tuple[str, ...]
+    is_list: bool
+
+
+def _parts(annotation: Any) -> Iterator[Any]:
+    yield annotation
+    if get_origin(annotation) is not Literal:
+        for argument in get_args(annotation):
+            yield from _parts(argument)
+
+
+@cache
+def _fields(shape: type[Struct]) -> dict[str, _Field]:
+    described = {}
+    for field in msgspec.structs.fields(shape):
+        parts = list(_parts(field.type))
+        annotated = (part.__metadata__ for part in parts if get_origin(part) is Annotated)
+        described[field.name] = _Field(
+            field.type,
+            field.required,
+            next((item for metadata in annotated for item in metadata if callable(item)), None),
+            next((get_args(part) for part in parts if get_origin(part) is Literal), ()),
+            any(get_origin(part) is list for part in parts),
+        )
+    return described
+
+
+def _read_field(name: str, field: _Field, value: Any, *, strict: bool) -> Any:
+    try:
+        if field.choices:
+            if not isinstance(value, str) or fold(value) not in field.choices:
+                raise ValueError(f"give one of {', '.join(field.choices)}.")
+            return fold(value)
+        value = msgspec.convert(value, field.type, strict=strict)
+        return field.parse(value) if field.parse and value is not None else value
+    except msgspec.ValidationError as error:
+        reason = re.sub(r" - at `\$\[(\d+)\]`", r" at index \1", str(error)).replace("`", "")
+        raise invalid(name, f"{reason[0].lower()}{reason[1:]}.") from None
+    except ValueError as error:
+        raise invalid(name, str(error)) from None
+
+
+def read_fields(shape: type[S], given: Mapping[str, Any], *, strict: bool = True) -> S:
+    fields = _fields(shape)
+    for name in given:
+        if name not in fields:
+            hint = suggest(name, fields) or f" Known here: {', '.join(fields) or 'none'}."
+            raise invalid(quote(name)[1:-1], f"unknown field.{hint}")
+    values = {}
+    for name, field in fields.items():
+        if name in given:
+            values[name] = _read_field(name, field, given[name], strict=strict)
+        elif field.required:
+            raise invalid(name, "is required.")
+    return shape(**values)
+
+
+def _pairs(query_string: bytes) -> Iterable[tuple[str, str]]:
+    try:
+        text = query_string.decode()
+        return parse_qsl(text, True, errors="strict", max_num_fields=_MOST_PARAMETERS)
+    except ValueError:
+        raise invalid("query", f"use UTF-8 and at most {_MOST_PARAMETERS} parameters.") from None
+
+
+def read_query(shape: type[S], query_string: bytes) -> S:
+    fields = _fields(shape)
+    given: dict[str, Any] = {}
+    for name, value in _pairs(query_string) if query_string else ():
+        if name in fields and fields[name].is_list:
+            given.setdefault(name, []).append(value)
+        elif given.setdefault(name, trim(value)) != trim(value) and name in fields:
+            raise invalid(name, "give it once.")
+    return read_fields(shape, given, strict=False)
+
+
+def given_fields(body: Struct) -> dict[str, Any]:
+    """The fields that were sent, for those whose default is UNSET."""
+    values = msgspec.structs.asdict(body)
+    return {name: value for name, value in values.items() if value is not UNSET}

@@ -1,0 +1,235 @@
+"""The fast port: plain HTTP/1.1 for any ASGI application, with one task for each connection."""
+
+import logging
+import math
+import socket
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from urllib.parse import unquote
+
+import trio
+from trio.lowlevel import checkpoint, notify_closing, wait_readable, wait_writable
+
+from nimbus.domain.errors import Problem
+from nimbus.http import asgi
+from nimbus.http.asgi import Application, Event, Scope
+from nimbus.http.listeners.request_reader import Head, RequestReader
+from nimbus.http.listeners.response_writer import ResponseWriter
+from nimbus.http.problems import closing_response
+
+log = logging.getLogger(__name__)
+
+IDLE_SECONDS = 75  # longer than nginx keeps an upstream connection, so the proxy closes first
+LINGER_SECONDS = 2
+_RECEIVE_BYTES = 16 * 1024
+_ASGI = {"version": "3.0", "spec_version": "2.4"}
+
+
+class FastConnection:
+    def __init__(
+        self, application: Application, peer: socket.socket, address: tuple[str, int]
+    ) -> None:
+        self._application = application
+        self._socket = peer
+        self._fd = peer.fileno()
+        self._client = address
+        self._server = peer.getsockname()[:2]
+        self._reader = RequestReader()
+        self._running = trio.CancelScope()
+        self._waiting = False
+        self._closing = False
+        self._peer_lost = False
+        self.deadline = math.inf
+        # The request under way:
+        self._head: Head | None = None
+        self._arrival_deadline = math.inf
+        self._body: bytes | None = None  # read but not yet handed over; None once all has been
+        self._owes_continue = False
+        self._response: ResponseWriter | None = None
+        self._answer_sent = False
+
+    @property
+    def is_idle(self) -> bool:
+        return self._head is None
+
+    def expire(self) -> None:
+        if self._waiting:
+            notify_closing(self._fd)  # wakes the waiting task, and leaves the socket open
+
+    def drain(self) -> None:
+        self._closing = True
+        if self.is_idle and not self._reader.buffer:
+            self.abort()
+
+    def abort(self) -> None:
+        self._running.cancel()
+
+    async def serve(self) -> None:
+        with self._socket, self._running, suppress(OSError):
+            try:
+                while await self._serve_request():
+                    pass
+            except Problem as problem:
+                if not self._answer_sent:
+                    await self._write(closing_response(problem))
+            await self._linger()
+
+    async def _serve_request(self) -> bool:
+        """Returns whether the connection can take another."""
+        reader = self._reader
+        self._head = self._response = None
+        self._answer_sent = False
+        head = self._head = await self._read_head()
+        if head is None:
+            return False
+        self._body = reader.next_body() if reader.in_body else b""
+        self._owes_continue = head.expects_continue and reader.in_body
+        try:
+            await self._application(self._scope(head), self._receive, self._send)
+        except Problem:
+            raise
+        except Exception:
+            if self._peer_lost:
+                return False
+            log.exception("the application failed")
+        return await self._finish()
+
+    async def _read_head(self) -> Head | None:
+        reader = self._reader
+        if reader.buffer:
+            await checkpoint()  # a pipelining client gets one request a turn, like any other
+        else:
+            reader.buffer = await self._read(trio.current_time() + IDLE_SECONDS)
+            if not reader.buffer:
+                return None
+        self._arrival_deadline = trio.current_time() + asgi.ARRIVAL_SECONDS
+        while (head := reader.next_head()) is None:
+            await self._read_more()
+        return head
+
+    def _scope(self, head: Head) -> Scope:
+        raw_path, _, query_string = head.target.partition(b"?")
+        path = raw_path.decode()
+        scope = {
+            "type": "http",
+            "asgi": _ASGI,
+            "http_version": head.version.decode(),
+            "method": head.method.decode(),
+            "scheme": "http",
+            "path": unquote(path) if "%" in path else path,
+            "raw_path": raw_path,
+            "query_string": query_string,
+            "root_path": "",
+            "headers": head.headers,
+            "client": self._client,
+            "server": self._server,
+            "extensions": {},
+        }
+        if self._reader.buffer and not self._reader.in_body:
+            scope[asgi.PIPELINED] = True
+        return scope
+
+    async def _finish(self) -> bool:
+        response, reader = self._response, self._reader
+        if response is None or not response.complete:
+            raise asgi.internal_error()
+        if not response.keep_alive:
+            return False
+        skipped = 0
+        while reader.in_body and skipped <= asgi.LARGEST_BODY:  # what the application left unread
+            await self._read_more()
+            skipped += len(reader.next_body())
+        return not reader.in_body and not self._closing
+
+    async def _receive(self) -> Event:
+        reader = self._reader
+        if self._body is None:
+            await trio.sleep_forever()  # a client that hangs up is noticed by the next write
+        if self._owes_continue and not self._answer_sent:
+            self._owes_continue = False
+            await self._write(b"HTTP/1.1 100 Continue\r\n\r\n")
+        try:
+            while not self._body and reader.in_body:
+                await self._read_more()
+                self._body = reader.next_body()
+        except BaseException:
+            self._closing = True
+            raise
+        body, self._body = self._body, b"" if reader.in_body else None
+        return {"type": "http.request", "body": body, "more_body": reader.in_body}
+
+    async def _send(self, event: Event) -> None:
+        response, head = self._response, self._head
+        if response is None:
+            assert head is not None
+            assert event["type"] == "http.response.start"
+            status = event["status"]
+            keep_alive = head.keep_alive and not self._closing
+            if self._reader.in_body:
+                too_large = status == 413 or (head.content_length or 0) > asgi.LARGEST_BODY
+                keep_alive = keep_alive and not too_large and not self._owes_continue
+            headers = event.get("headers", [])
+            self._response = ResponseWriter(status, headers, head.method, head.version, keep_alive)
+            return
+        assert not response.complete
+        if data := response.frame(event.get("body", b""), event.get("more_body", False)):
+            self._answer_sent = True
+            try:
+                await self._write(data)
+            except OSError:
+                self._peer_lost = True
+                raise
+        if not response.complete:
+            await checkpoint()  # a long stream must not keep the other connections waiting
+
+    async def _wait(self, ready: Callable[[int], Awaitable[None]], deadline: float) -> None:
+        self.deadline, self._waiting = deadline, True
+        try:
+            await ready(self._fd)
+        except trio.ClosedResourceError:
+            raise TimeoutError from None
+        finally:
+            self._waiting = False
+
+    async def _read(self, deadline: float) -> bytes:
+        while True:
+            await self._wait(wait_readable, deadline)
+            try:
+                return self._socket.recv(_RECEIVE_BYTES)
+            except BlockingIOError:
+                continue
+
+    async def _read_more(self) -> None:
+        try:
+            # A steady trickle is never caught waiting, so the clock is read here too.
+            if trio.current_time() >= self._arrival_deadline:
+                raise TimeoutError
+            data = await self._read(self._arrival_deadline)
+        except TimeoutError:
+            raise asgi.arrived_too_slowly() from None
+        except OSError:
+            data = b""
+        if not data:
+            raise asgi.malformed("the connection closed before the request ended")
+        self._reader.buffer += data
+
+    async def _write(self, data: bytes) -> None:
+        rest: bytes | memoryview = data
+        while True:
+            try:
+                sent = self._socket.send(rest)
+            except BlockingIOError:
+                sent = 0
+            if sent == len(rest):
+                return
+            if rest is data:
+                deadline = trio.current_time() + asgi.SEND_SECONDS
+            rest = memoryview(rest)[sent:]
+            await self._wait(wait_writable, deadline)
+
+    async def _linger(self) -> None:
+        """Closing with unread input would reset the connection, and the answer with it."""
+        self._socket.shutdown(socket.SHUT_WR)
+        with trio.move_on_after(LINGER_SECONDS):
+            while await self._read(math.inf):
+                pass

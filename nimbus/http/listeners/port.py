@@ -1,0 +1,156 @@
+"""What both ports share: accepting, the bound on connections, deadlines and the orderly drain."""
+
+import logging
+import socket
+from collections.abc import Callable
+from contextlib import suppress
+from itertools import islice
+from typing import Protocol
+
+import trio
+
+from nimbus.domain.errors import SetupError, overloaded
+from nimbus.http.problems import closing_response
+from nimbus.logs import fields
+
+log = logging.getLogger(__name__)
+
+DRAIN_SECONDS = 10
+_BACKLOG = 4096
+_ACCEPTS_PER_TURN = 16
+_EVICTION_CANDIDATES = 64
+
+
+class Connection(Protocol):
+    @property
+    def deadline(self) -> float:
+        """On Trio's clock. One sweep a second is far cheaper than a cancel scope for each read."""
+
+    @property
+    def is_idle(self) -> bool:
+        """No request has arrived far enough to be acted on."""
+
+    async def serve(self) -> None:
+        """Serve until the connection ends, and close its socket."""
+
+    def expire(self) -> None:
+        """The deadline has passed."""
+
+    def drain(self) -> None:
+        """Finish the requests under way, and take no more."""
+
+    def abort(self) -> None: ...
+
+
+def listen(setting: str, host: str, port: int) -> socket.socket:
+    try:
+        found = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM, flags=socket.AI_PASSIVE)
+        family, *_, address = min(found, key=lambda each: each[0] != socket.AF_INET)
+        listener = socket.create_server(
+            address, family=family, backlog=_BACKLOG, dualstack_ipv6=host == "::"
+        )
+    except (OSError, ValueError) as error:
+        cause = str(getattr(error, "strerror", None) or error).partition(" (while")[0]
+        raise SetupError(
+            f"Cannot listen on {host} port {port}: {cause}. "
+            f"Choose another --{setting}host or --{setting}port."
+        ) from None
+    listener.setblocking(False)
+    return listener
+
+
+class Port:
+    def __init__(
+        self,
+        listener: socket.socket,
+        connect: Callable[[socket.socket, tuple[str, int]], Connection],
+        most_connections: int,
+    ) -> None:
+        self._listener = listener
+        self._connect = connect
+        self._most_connections = most_connections
+        self._connections: dict[Connection, None] = {}
+
+    async def serve(self, stop: trio.Event) -> None:
+        """Serve until `stop` is set, then give the requests under way a few seconds to finish."""
+        async with trio.open_nursery() as background:
+            background.start_soon(self._enforce_deadlines)
+            async with trio.open_nursery() as connections:
+                try:
+                    async with trio.open_nursery() as accepting:
+                        accepting.start_soon(self._accept, connections)
+                        await stop.wait()
+                        accepting.cancel_scope.cancel()
+                except BaseException:
+                    self._abort_all()
+                    raise
+                finally:
+                    self._listener.close()
+                for connection in self._connections:
+                    connection.drain()
+                background.start_soon(self._abort_after_drain)
+            background.cancel_scope.cancel()
+
+    async def _abort_after_drain(self) -> None:
+        try:
+            await trio.sleep(DRAIN_SECONDS)
+        finally:
+            self._abort_all()
+
+    def _abort_all(self) -> None:
+        for connection in self._connections:
+            connection.abort()
+
+    async def _enforce_deadlines(self) -> None:
+        while True:
+            await trio.sleep(1)
+            now = trio.current_time()
+            for connection in self._connections:
+                if connection.deadline <= now:
+                    connection.expire()
+
+    async def _accept(self, nursery: trio.Nursery) -> None:
+        while True:
+            await trio.lowlevel.wait_readable(self._listener)
+            for _ in range(_ACCEPTS_PER_TURN):
+                try:
+                    peer, address = self._listener.accept()
+                except (BlockingIOError, ConnectionError):
+                    break
+                except OSError as error:  # most likely out of file descriptors
+                    log.error("cannot accept a connection", extra=fields(cause=error.strerror))
+                    self._evict_one()
+                    await trio.sleep(0.1)
+                    break
+                self._admit(nursery, peer, address[:2])
+
+    def _admit(self, nursery: trio.Nursery, peer: socket.socket, address: tuple[str, int]) -> None:
+        with suppress(OSError):  # the peer may be gone already
+            peer.setblocking(False)
+            peer.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            if len(self._connections) < self._most_connections or self._evict_one():
+                connection = self._connect(peer, address)
+                self._connections[connection] = None
+                nursery.start_soon(self._serve_one, connection)
+                return
+            peer.send(closing_response(overloaded()))
+            peer.recv(65536)  # closing with unread input would reset the answer away
+        peer.close()
+
+    def _evict_one(self) -> bool:
+        """Make room at the cost of an idle connection, so that silent ones cannot fill the port."""
+        for connection in list(islice(self._connections, _EVICTION_CANDIDATES)):
+            del self._connections[connection]
+            if connection.is_idle:
+                connection.abort()
+                return True
+            self._connections[connection] = None  # to the back, so the next search looks further
+        return False
+
+    async def _serve_one(self, connection: Connection) -> None:
+        try:
+            await connection.serve()
+        except Exception:
+            log.exception("a connection failed")
+        finally:
+            self._connections.pop(connection, None)

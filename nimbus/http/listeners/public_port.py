@@ -1,0 +1,207 @@
+"""The public port: Hypercorn's HTTP/1.1, HTTP/2 and TLS, one connection at a time.
+
+Hypercorn's own accept loop has no bound on connections, and an exception on one connection ends
+them all. So each accepted socket goes to its connection class, under the same limits as the fast
+port.
+"""
+
+import logging
+import math
+import re
+import socket
+import ssl
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, cast
+
+import trio
+from hypercorn import Config
+from hypercorn.app_wrappers import ASGIWrapper
+from hypercorn.events import Event as TransportEvent
+from hypercorn.events import RawData
+from hypercorn.trio.tcp_server import TCPServer
+from hypercorn.trio.worker_context import WorkerContext
+
+from nimbus.domain.errors import Problem, SetupError
+from nimbus.http import asgi
+from nimbus.http.asgi import Application, Event, Receive, Scope, Send
+from nimbus.http.problems import closing_response, render_problem
+from nimbus.logs import fields
+
+log = logging.getLogger(__name__)
+
+_LINGER_SECONDS = 2
+_BARE_REFUSAL = re.compile(
+    rb"HTTP/1\.1 (400|431|501) [^\r]*\r\ncontent-length: 0\r\nconnection: close\r\n", re.I
+)
+
+
+def _config() -> Config:
+    config = Config()
+    config.errorlog = logging.getLogger("hypercorn")
+    config.include_server_header = False
+    config.keep_alive_max_requests = 2**30
+    config.keep_alive_timeout = asgi.ARRIVAL_SECONDS  # also the time for a head to arrive
+    config.h11_max_incomplete_size = asgi.LARGEST_HEAD
+    return config
+
+
+def tls_context(certfile: Path | None, keyfile: Path | None) -> ssl.SSLContext | None:
+    if certfile is None and keyfile is None:
+        return None
+    if certfile is None or keyfile is None:
+        raise SetupError("TLS takes both certfile and keyfile. Set the other one too.")
+    config = _config()
+    config.certfile, config.keyfile = str(certfile), str(keyfile)
+    config.keyfile_password = ""  # or OpenSSL would wait for one on the terminal
+    try:
+        return config.create_ssl_context()
+    except OSError as error:
+        raise SetupError(
+            f"Cannot load certfile {certfile} with keyfile {keyfile}: {error.strerror}. "
+            "Give a PEM certificate chain and its unencrypted private key."
+        ) from None
+
+
+def _check_head(scope: Scope) -> Problem | None:
+    """Hypercorn bounds only a head that is still incomplete, and lets two lengths through."""
+    headers = scope["headers"]
+    size = len(scope["raw_path"]) + len(scope["query_string"])
+    if size + sum(len(name) + len(value) + 4 for name, value in headers) > asgi.LARGEST_HEAD:
+        return asgi.head_too_large()
+    names = {name for name, _ in headers}
+    if b"transfer-encoding" in names and (
+        b"content-length" in names or scope["http_version"] == "1.0"
+    ):
+        return asgi.malformed("the length of the body is ambiguous")
+    return None
+
+
+class _Request:
+    """Reads what the application left of a body, or the client would lose the answer to a reset."""
+
+    def __init__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        self._receive, self._send = receive, send
+        self._is_http1 = scope["http_version"].startswith("1")
+        self.must_close = False
+        self.body_pending = True
+
+    async def receive(self) -> Event:
+        event = await self._receive()
+        self.body_pending = event.get("more_body", False)
+        return event
+
+    async def send(self, event: Event) -> None:
+        if event["type"] == "http.response.start":
+            if self._is_http1 and (self.must_close or event["status"] in (408, 413)):
+                event["headers"] = [*event["headers"], (b"connection", b"close")]
+        elif self.body_pending and not event.get("more_body"):
+            await self._send({**event, "more_body": True})
+            with trio.move_on_after(_LINGER_SECONDS):
+                while self.body_pending:
+                    await self.receive()
+            event = {"type": "http.response.body"}
+        await self._send(event)
+
+
+class PublicConnection(TCPServer):
+    def __init__(self, port: "PublicPort", peer: socket.socket) -> None:
+        self._application = port.application
+        self._socket = trio.socket.from_stdlib_socket(peer)
+        stream: Any = trio.SocketStream(self._socket)
+        if port.tls is not None:
+            stream = trio.SSLStream(stream, port.tls, server_side=True, https_compatible=True)
+        wrapper = ASGIWrapper(cast(Any, self._serve_request))
+        super().__init__(wrapper, port.config, WorkerContext(None), cast(Any, {}), stream)
+        self._running = trio.CancelScope()
+        self._requests = 0
+        self._draining = False
+        self._send_deadlines: dict[object, float] = {}
+        self._idle_deadline = trio.current_time() + asgi.ARRIVAL_SECONDS
+
+    @property
+    def is_idle(self) -> bool:
+        return not self._requests
+
+    @property
+    def deadline(self) -> float:
+        oldest_send = next(iter(self._send_deadlines.values()), math.inf)
+        return min(oldest_send, self._idle_deadline if self.is_idle else math.inf)
+
+    def drain(self) -> None:
+        self._draining = True
+        if self.is_idle:
+            self.abort()
+
+    def abort(self) -> None:
+        self._running.cancel()
+        self._socket.close()  # Hypercorn shields its writes from cancellation
+
+    expire = abort
+
+    async def serve(self) -> None:
+        with self._socket, self._running:
+            try:
+                await self.run()
+            except Exception as error:
+                # Some malformed HTTP/2 trips Hypercorn up. Any client can send that, so no alarm.
+                log.debug("Hypercorn dropped a connection", extra=fields(cause=repr(error)[:200]))
+
+    @contextmanager
+    def _sending(self) -> Iterator[None]:
+        """Bounds how long a client may leave an answer unread."""
+        token = object()
+        self._send_deadlines[token] = trio.current_time() + asgi.SEND_SECONDS
+        try:
+            yield
+        finally:
+            del self._send_deadlines[token]
+
+    async def protocol_send(self, event: TransportEvent) -> None:
+        if isinstance(event, RawData) and (bare := _BARE_REFUSAL.match(event.data)):
+            # What h11 refuses, Hypercorn answers with no body.
+            too_large = bare[1] == b"431"
+            problem = asgi.head_too_large() if too_large else asgi.malformed("it is not HTTP/1.1")
+            event = RawData(closing_response(problem))
+        with self._sending():
+            await super().protocol_send(event)
+
+    async def _serve_request(self, scope: Scope, receive: Receive, send: Send) -> None:
+        async def send_in_time(event: Event) -> None:
+            request.must_close |= self._draining
+            with self._sending():
+                await request.send(event)
+
+        if scope["type"] != "http":
+            await self._application(scope, receive, send)
+            return
+        request = _Request(scope, receive, send)
+        self._requests += 1
+        try:
+            if problem := _check_head(scope):
+                request.must_close = True
+                headers, body = render_problem(problem)
+                await send_in_time(
+                    {"type": "http.response.start", "status": problem.status, "headers": headers}
+                )
+                await send_in_time({"type": "http.response.body", "body": body})
+            else:
+                await self._application(scope, request.receive, send_in_time)
+        finally:
+            self._requests -= 1
+            self._idle_deadline = trio.current_time() + asgi.ARRIVAL_SECONDS
+            if self._draining and self.is_idle:
+                self.abort()
+
+
+class PublicPort:
+    """Makes the connections of one listener."""
+
+    def __init__(self, application: Application, tls: ssl.SSLContext | None) -> None:
+        self.application = application
+        self.tls = tls
+        self.config = _config()
+
+    def connect(self, peer: socket.socket, address: tuple[str, int]) -> PublicConnection:
+        return PublicConnection(self, peer)

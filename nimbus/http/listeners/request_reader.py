@@ -1,0 +1,197 @@
+"""Reads HTTP/1.1 requests from bytes, with no I/O.
+
+llhttp parses and validates. This feeds it one piece at a time (a head, a run of body, a chunk
+line), so the next request is never parsed early, and refuses wherever llhttp and that framing
+disagree or llhttp is more lenient than h11, which reads the public port.
+"""
+
+import re
+from typing import NamedTuple
+
+import httptools
+
+from nimbus.http.asgi import LARGEST_HEAD, Headers, head_too_large, malformed
+
+_REQUEST_LINE = re.compile(rb"([A-Z][A-Z_-]*) ([!-~]+) HTTP/(1\.[01])\r\n")
+_CHUNK_LINE = re.compile(rb"([0-9A-Fa-f]{1,16})(?:;[^\r\n]*)?\r\n")
+_LONGEST_CHUNK_LINE = 1024
+_LONGEST_LENGTH = 19
+_FRAMING = frozenset((b"host", b"content-length", b"transfer-encoding", b"connection", b"expect"))
+
+
+class Head(NamedTuple):
+    method: bytes
+    target: bytes
+    version: bytes
+    headers: Headers
+    keep_alive: bool
+    expects_continue: bool
+    content_length: int | None  # None if chunked
+
+
+def _has_token(value: bytes, token: bytes) -> bool:
+    return token in (part.strip() for part in value.lower().split(b","))
+
+
+class _Events:
+    """Apart from the reader, so that the parser's reference to it makes no cycle."""
+
+    __slots__ = ("body", "complete", "framing", "headers", "on_body")
+
+    def __init__(self) -> None:
+        self.headers: Headers = []
+        self.framing: Headers = []
+        self.body: list[bytes] = []
+        self.on_body = self.body.append
+        self.complete = False
+
+    def on_header(self, name: bytes, value: bytes) -> None:
+        header = (name.lower(), value.strip(b" \t"))
+        self.headers.append(header)
+        if header[0] in _FRAMING:
+            self.framing.append(header)
+
+    def on_message_complete(self) -> None:
+        self.complete = True
+
+
+class RequestReader:
+    """Raises a Problem for a request that must be refused. Nothing can be read after that."""
+
+    def __init__(self) -> None:
+        self.buffer = b""
+        self.in_body = False
+        self._events = _Events()
+        self._parser = httptools.HttpRequestParser(self._events)
+        self._head_bytes_fed = 0
+        self._upgraded = False
+        self._chunked = False
+        self._bytes_due = 0
+        self._trailer_bytes: int | None = None
+
+    def _feed(self, data: bytes) -> None:
+        try:
+            self._parser.feed_data(data)
+        except httptools.HttpParserUpgrade:
+            self._upgraded = True
+        except httptools.HttpParserError as error:
+            raise malformed(str(error).lower()) from None
+
+    def next_head(self) -> Head | None:
+        """The next request's head, or None until more bytes are in the buffer."""
+        buffer, fed, events = self.buffer, self._head_bytes_fed, self._events
+        end = buffer.find(b"\r\n\r\n", fed - 3 if fed > 3 else 0)
+        size = len(buffer) if end < 0 else end + 4
+        if size > LARGEST_HEAD:
+            raise head_too_large()
+        self._feed(buffer[fed:size])
+        if end < 0:
+            self._head_bytes_fed = size
+            return None
+        line = _REQUEST_LINE.match(buffer)
+        headers = events.headers
+        # One line for each header leaves no room for folded lines or bare line feeds.
+        if line is None or buffer.count(b"\n", 0, size) != len(headers) + 2:
+            raise malformed("the request line or a header line is not HTTP/1.1")
+        self.buffer, self._head_bytes_fed = buffer[size:], 0
+        method, target, version = line.groups()
+        head = self._head(method, target, version, headers, events.framing)
+        self._begin_body(head.content_length)
+        return head
+
+    def _head(
+        self, method: bytes, target: bytes, version: bytes, headers: Headers, framing: Headers
+    ) -> Head:
+        modern = version == b"1.1"
+        keep_alive, expects_continue = modern and self._parser.should_keep_alive(), False
+        length: int | None = 0
+        hosts = framings = 0
+        for name, value in framing:
+            if name == b"host":
+                hosts += 1
+            elif name == b"connection":
+                keep_alive = keep_alive and not _has_token(value, b"close")
+            elif name == b"expect":
+                expects_continue = modern and _has_token(value, b"100-continue")
+            else:
+                framings += 1
+                if name == b"content-length" and value.isdigit() and len(value) <= _LONGEST_LENGTH:
+                    length = int(value)
+                elif name == b"transfer-encoding" and modern and value.lower() == b"chunked":
+                    length = None
+                else:
+                    raise malformed("give a plain Content-Length, or Transfer-Encoding: chunked")
+        if framings > 1:
+            raise malformed("the length of the body is given twice")
+        if hosts > 1 or (modern and not hosts):
+            raise malformed("send exactly one Host header")
+        if method == b"CONNECT":
+            raise malformed("this server is not a proxy")
+        return Head(method, target, version, headers, keep_alive, expects_continue, length)
+
+    def _begin_body(self, length: int | None) -> None:
+        events = self._events
+        events.headers, events.framing = [], []
+        if self._upgraded:
+            # Upgrades are declined (RFC 9110, 7.8), but llhttp has skipped the body for one.
+            self._upgraded = events.complete = False
+            self._parser = httptools.HttpRequestParser(events)
+            framing = (
+                b"transfer-encoding: chunked" if length is None else b"content-length: %d" % length
+            )
+            self._feed(b"POST / HTTP/1.1\r\n%b\r\n\r\n" % framing)
+            events.headers, events.framing = [], []
+        if length == 0:
+            self._end_message()
+        else:
+            self.in_body, self._chunked, self._bytes_due = True, length is None, length or 0
+
+    def _end_message(self) -> None:
+        events = self._events
+        if not events.complete or events.framing:
+            raise malformed("the end of the body is ambiguous")
+        events.complete = self.in_body = False
+        events.headers.clear()  # trailers are dropped
+        self._trailer_bytes = None
+
+    def next_body(self) -> bytes:
+        """As much of the body as the buffer holds. `in_body` tells whether more is due."""
+        buffer, start = self.buffer, 0
+        while self.in_body and start < len(buffer):
+            if self._events.complete:
+                raise malformed("the end of the body is ambiguous")
+            if self._bytes_due:
+                piece = buffer[start : start + self._bytes_due]
+                self._bytes_due -= len(piece)
+                self._feed(piece)
+                if not self._bytes_due and not self._chunked:
+                    self._end_message()
+            else:
+                piece = buffer[start : buffer.find(b"\n", start, start + _LONGEST_CHUNK_LINE) + 1]
+                if not piece:
+                    if len(buffer) - start >= _LONGEST_CHUNK_LINE:
+                        raise malformed("a chunk line is too long")
+                    break
+                self._read_chunk_line(piece)
+            start += len(piece)
+        self.buffer = buffer[start:]
+        body = b"".join(self._events.body)
+        self._events.body.clear()
+        return body
+
+    def _read_chunk_line(self, line: bytes) -> None:
+        self._feed(line)
+        if self._trailer_bytes is not None:
+            self._trailer_bytes += len(line)
+            if self._trailer_bytes > LARGEST_HEAD:
+                raise head_too_large()
+            if line == b"\r\n":
+                self._end_message()
+            elif line[0] in b" \t" or not line.endswith(b"\r\n"):
+                raise malformed("a trailer line is not HTTP/1.1")
+        elif (chunk := _CHUNK_LINE.fullmatch(line)) is None:
+            raise malformed("a chunk's size is unreadable")
+        elif size := int(chunk[1], 16):
+            self._bytes_due = size + len(b"\r\n")
+        else:
+            self._trailer_bytes = 0

@@ -1,0 +1,50 @@
+"""Problems on the wire (RFC 9457)."""
+
+from http import HTTPStatus
+
+import msgspec
+
+from nimbus.domain.errors import Problem
+from nimbus.http.asgi import Headers
+
+PHRASES = {status.value: status.phrase for status in HTTPStatus}
+
+
+def render_problem(problem: Problem) -> tuple[Headers, bytes]:
+    status = problem.status
+    body = msgspec.json.encode(
+        {
+            "type": "about:blank",
+            "title": PHRASES[status],
+            "status": status,
+            "code": problem.code,
+            "detail": problem.detail,
+            **problem.members,
+        }
+    )
+    headers = [
+        (b"content-type", b"application/problem+json"),
+        (b"content-length", b"%d" % len(body)),
+    ]
+    if problem.retry_after_seconds is not None:
+        headers.append((b"retry-after", b"%d" % problem.retry_after_seconds))
+    if status == 405:
+        headers.append((b"allow", problem.members["allow"].encode()))
+    # RFC 6750, 3.1
+    if status == 401:
+        error = b', error="invalid_token"' if problem.code.startswith("token_") else b""
+        headers.append((b"www-authenticate", b'Bearer realm="nimbus"' + error))
+    elif problem.code == "insufficient_scope":
+        headers.append((b"www-authenticate", b'Bearer realm="nimbus", error="insufficient_scope"'))
+    return headers, body
+
+
+def closing_response(problem: Problem) -> bytes:
+    """A whole HTTP/1.1 response, for a request that never reaches the application."""
+    headers, body = render_problem(problem)
+    lines = [
+        f"HTTP/1.1 {problem.status} {PHRASES[problem.status]}".encode(),
+        *map(b": ".join, headers),
+        b"connection: close",
+    ]
+    return b"\r\n".join([*lines, b"", body])

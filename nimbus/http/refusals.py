@@ -1,0 +1,28 @@
+"""Makes a client that is refused over and over cheap to serve."""
+
+import random
+from collections.abc import Hashable
+
+import trio
+
+FREE_REFUSALS_PER_SECOND = 100
+LONGEST_HOLD_SECONDS = 0.9
+
+
+class RefusalCounts:
+    def __init__(self) -> None:
+        self._second = 0
+        self._counts: dict[Hashable, int] = {}
+
+    def is_repeated(self, client: Hashable) -> bool:
+        """Count a refusal, and tell whether it is one too many for this second."""
+        second = int(trio.current_time())
+        if second != self._second:
+            self._second, self._counts = second, {}
+        count = self._counts[client] = self._counts.get(client, 0) + 1
+        return count > FREE_REFUSALS_PER_SECOND
+
+
+async def hold_back() -> None:
+    # At random, or a flood's connections would all come back at the same moment.
+    await trio.sleep(LONGEST_HOLD_SECONDS * random.uniform(0.5, 1))

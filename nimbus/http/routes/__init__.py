@@ -1,0 +1,1 @@
+"""The routes, by subject. Each one parses, asks and answers."""

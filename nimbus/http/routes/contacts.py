@@ -1,0 +1,118 @@
+"""Contacts: the resource that the scopes contacts:read and contacts:write guard."""
+
+from typing import Annotated, Any
+
+import msgspec
+from msgspec import UNSET, Meta, Struct, UnsetType
+
+from nimbus.actors.contacts import CreateContact, DeleteContact, EditContact
+from nimbus.domain.errors import not_found
+from nimbus.domain.records import Contact
+from nimbus.domain.text import fold, parse_line, parse_name
+from nimbus.domain.times import format_time
+from nimbus.http.access import Access
+from nimbus.http.exchange import Exchange
+from nimbus.http.inputs import Email, given_fields
+from nimbus.http.paging import Page, PageQuery
+from nimbus.http.routing import RouteGroup
+from nimbus.storage.contacts import CONTACTS, contact_by_id, list_contacts
+
+routes = RouteGroup()
+
+READ = Access(scope="contacts:read")
+WRITE = Access(scope="contacts:write")
+_LARGEST_CUSTOM_FIELDS = 64 * 1024  # keeps a page of 500 contacts within bounds
+
+Line = Annotated[str, parse_line]
+
+
+def _parse_tags(given: list[str]) -> tuple[str, ...]:
+    tags: dict[str, str] = {}
+    for tag in map(parse_name, given):
+        tags.setdefault(fold(tag), tag)
+    return tuple(tags.values())
+
+
+def _parse_custom_fields(given: dict[str, Any]) -> dict[str, Any]:
+    if len(msgspec.json.encode(given)) > _LARGEST_CUSTOM_FIELDS:
+        raise ValueError("use at most 64 KiB.")
+    return given
+
+
+class ContactDetails(Struct, kw_only=True):
+    first_name: Line | UnsetType | None = UNSET
+    last_name: Line | UnsetType | None = UNSET
+    company: Line | UnsetType | None = UNSET
+    title: Line | UnsetType | None = UNSET
+    phone: Line | UnsetType | None = UNSET
+    tags: Annotated[list[str], Meta(max_length=100), _parse_tags] | UnsetType = UNSET
+    custom_fields: Annotated[dict[str, Any], _parse_custom_fields] | UnsetType = UNSET
+
+
+class NewContactBody(ContactDetails):
+    email: Email
+
+
+class EditContactBody(ContactDetails):
+    email: Email | UnsetType = UNSET
+
+
+class ContactQuery(PageQuery):
+    search: Line = ""
+    tag: Line = ""
+
+
+class ContactView(Struct):
+    id: str
+    workspace_id: str
+    email: str
+    first_name: str | None
+    last_name: str | None
+    company: str | None
+    title: str | None
+    phone: str | None
+    tags: tuple[str, ...]
+    custom_fields: dict[str, Any]
+    created_at: str
+    updated_at: str
+
+
+def _view(contact: Contact) -> ContactView:
+    times: dict[str, Any] = {
+        "created_at": format_time(contact.created_at),
+        "updated_at": format_time(contact.updated_at),
+    }
+    return ContactView(**msgspec.structs.asdict(contact) | times)
+
+
+@routes.add("POST", "/contacts/", WRITE, 201)
+async def create_contact(exchange: Exchange, body: NewContactBody) -> ContactView:
+    change = CreateContact(given_fields(body), by=exchange.author)
+    return _view(await exchange.service.submit(change))
+
+
+@routes.add("GET", "/contacts/", READ)
+async def find_contacts(exchange: Exchange, query: ContactQuery) -> Page[ContactView]:
+    database, workspace_id = exchange.service.database, exchange.caller.workspace_id
+    found = await list_contacts(database, workspace_id, query.window, query.search, query.tag)
+    return query.page([_view(contact) for contact in found])
+
+
+@routes.add("GET", "/contacts/<contact_id>/", READ)
+async def read_contact(exchange: Exchange, contact_id: str) -> ContactView:
+    database, workspace_id = exchange.service.database, exchange.caller.workspace_id
+    rows = await database.read(workspace_id, contact_by_id(workspace_id, contact_id))
+    if not rows:
+        raise not_found("contact")
+    return _view(CONTACTS.parse(rows)[0])
+
+
+@routes.add("PATCH", "/contacts/<contact_id>/", WRITE)
+async def edit_contact(exchange: Exchange, contact_id: str, body: EditContactBody) -> ContactView:
+    change = EditContact(contact_id, given_fields(body), by=exchange.author)
+    return _view(await exchange.service.submit(change))
+
+
+@routes.add("DELETE", "/contacts/<contact_id>/", WRITE, 204)
+async def delete_contact(exchange: Exchange, contact_id: str) -> None:
+    await exchange.service.submit(DeleteContact(contact_id, by=exchange.author))

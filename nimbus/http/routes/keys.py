@@ -1,0 +1,165 @@
+"""API keys."""
+
+from typing import Annotated
+
+from msgspec import UNSET, Meta, Struct, UnsetType
+
+from nimbus.actors.keys import CreateKey, EditKey, RevokeKey, RotateKey
+from nimbus.domain import errors
+from nimbus.domain.addresses import parse_networks
+from nimbus.domain.bucket import Meter
+from nimbus.domain.key_rules import may_manage
+from nimbus.domain.records import ApiKey
+from nimbus.domain.scopes import Scopes, within_role
+from nimbus.domain.times import format_time, parse_time
+from nimbus.flows.usage import read_meters
+from nimbus.http.access import Access
+from nimbus.http.exchange import Exchange
+from nimbus.http.inputs import Name, RateLimit, ScopeList, given_fields, parse_id
+from nimbus.http.paging import Page, PageQuery
+from nimbus.http.routing import RouteGroup
+from nimbus.storage.keys import find_key, list_keys
+
+routes = RouteGroup()
+
+MANAGE_KEYS = Access(unnarrowed=True)
+_LONGEST_GRACE_SECONDS = 365 * 86_400
+
+
+def _parse_blocks(given: list[str] | str) -> tuple[str, ...]:
+    return tuple(map(str, parse_networks(given)))
+
+
+def _parse_ids(given: list[str]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(map(parse_id, given)))
+
+
+class KeyTerms(Struct, kw_only=True):
+    # Scopes cannot be null: a client's missing value must not turn into an admin key.
+    scopes: ScopeList | UnsetType = UNSET
+    expires_at: Annotated[str, parse_time] | UnsetType | None = UNSET
+    allowed_cidrs: Annotated[list[str] | str, _parse_blocks] | UnsetType = UNSET
+    workspace_ids: Annotated[list[str], Meta(max_length=1000), _parse_ids] | UnsetType = UNSET
+    rate_limit: RateLimit | UnsetType | None = UNSET
+
+
+class NewKeyBody(KeyTerms):
+    name: Name
+
+
+class EditKeyBody(KeyTerms):
+    name: Name | UnsetType = UNSET
+
+
+class RotateBody(Struct):
+    grace_seconds: Annotated[int, Meta(ge=0, le=_LONGEST_GRACE_SECONDS)]
+
+
+class KeyView(Struct):
+    id: str
+    workspace_id: str
+    name: str
+    prefix: str
+    scopes: Scopes
+    expires_at: str | None
+    allowed_cidrs: tuple[str, ...]
+    workspace_ids: tuple[str, ...]
+    rate_limit: int | None
+    created_at: str
+    created_by: str | None
+    last_used_at: str | None
+    request_count: int
+    revoked_at: str | None
+    replaced_by: str | None
+    key: str | UnsetType = UNSET
+
+
+def _view(key: ApiKey, meter: Meter, secret: str | UnsetType = UNSET) -> KeyView:
+    return KeyView(
+        id=key.id,
+        workspace_id=key.workspace_id,
+        name=key.name,
+        prefix=key.prefix,
+        scopes=within_role(key.scopes, key.creator_role),
+        expires_at=format_time(key.expires_at),
+        allowed_cidrs=key.allowed_cidrs,
+        workspace_ids=key.workspace_ids,
+        rate_limit=key.rate_limit,
+        created_at=format_time(key.created_at),
+        created_by=key.created_by,
+        last_used_at=format_time(meter.last_used_at),
+        request_count=meter.uses,
+        revoked_at=format_time(key.revoked_at),
+        replaced_by=key.replaced_by,
+        key=secret,
+    )
+
+
+async def _views(exchange: Exchange, keys: list[ApiKey]) -> list[KeyView]:
+    ids = [key.id for key in keys]
+    meters = await read_meters(exchange.service, exchange.caller.workspace_id, ids)
+    return [_view(key, meters[key.id]) for key in keys]
+
+
+async def _stored_key(exchange: Exchange, key_id: str) -> ApiKey:
+    key = await find_key(exchange.service.database, exchange.caller.workspace_id, key_id)
+    if key is None or not may_manage(exchange.caller, key):
+        raise errors.not_found("API key")
+    return key
+
+
+async def _is_revoked(exchange: Exchange, key_id: str, refusal: errors.Problem) -> bool:
+    """Actors hold no revoked keys, so to them such a key is simply not found."""
+    return refusal.status == 404 and (await _stored_key(exchange, key_id)).revoked_at is not None
+
+
+async def _change_key(exchange: Exchange, change: EditKey | RotateKey) -> ApiKey:
+    try:
+        return await exchange.service.submit(change)
+    except errors.Problem as problem:
+        if await _is_revoked(exchange, change.key_id, problem):
+            raise errors.conflict("This key was revoked. Create a new one.") from None
+        raise
+
+
+@routes.add("POST", "/api-keys/", MANAGE_KEYS, 201)
+async def create_key(exchange: Exchange, body: NewKeyBody) -> KeyView:
+    secret, minted = exchange.service.mint.new_key(exchange.caller.workspace_id)
+    key = await exchange.service.submit(CreateKey(minted, given_fields(body), by=exchange.author))
+    return _view(key, Meter(), secret)
+
+
+@routes.add("GET", "/api-keys/", MANAGE_KEYS)
+async def list_managed_keys(exchange: Exchange, query: PageQuery) -> Page[KeyView]:
+    caller = exchange.caller
+    created_by = None if caller.is_admin else caller.subject
+    keys = await list_keys(exchange.service.database, caller.workspace_id, created_by, query.window)
+    return query.page(await _views(exchange, keys))
+
+
+@routes.add("GET", "/api-keys/<key_id>/", MANAGE_KEYS)
+async def read_key(exchange: Exchange, key_id: str) -> KeyView:
+    return (await _views(exchange, [await _stored_key(exchange, key_id)]))[0]
+
+
+@routes.add("PATCH", "/api-keys/<key_id>/", MANAGE_KEYS)
+async def edit_key(exchange: Exchange, key_id: str, body: EditKeyBody) -> KeyView:
+    key = await _change_key(exchange, EditKey(key_id, given_fields(body), by=exchange.author))
+    return (await _views(exchange, [key]))[0]
+
+
+@routes.add("POST", "/api-keys/<key_id>/rotate/", MANAGE_KEYS, 201)
+async def rotate_key(exchange: Exchange, key_id: str, body: RotateBody) -> KeyView:
+    secret, minted = exchange.service.mint.new_key(exchange.caller.workspace_id)
+    change = RotateKey(key_id, minted, body.grace_seconds, by=exchange.author)
+    return _view(await _change_key(exchange, change), Meter(), secret)
+
+
+@routes.add("DELETE", "/api-keys/<key_id>/", Access(unnarrowed=True, urgent=True), 204)
+async def revoke_key(exchange: Exchange, key_id: str) -> None:
+    try:
+        await exchange.service.submit(RevokeKey(key_id, by=exchange.author))
+    except errors.Problem as problem:
+        # Revoking twice is harmless, but only the first time is let off the rate limit.
+        if exchange.over_limit or not await _is_revoked(exchange, key_id, problem):
+            raise

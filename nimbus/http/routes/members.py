@@ -1,0 +1,66 @@
+"""The members of a workspace."""
+
+from msgspec import Struct
+
+from nimbus.domain.records import Member
+from nimbus.domain.scopes import ADMIN, Role
+from nimbus.domain.times import format_time
+from nimbus.flows import workspaces
+from nimbus.http.access import Access
+from nimbus.http.exchange import Exchange
+from nimbus.http.paging import Page, PageQuery
+from nimbus.http.routing import RouteGroup
+from nimbus.storage.members import list_members
+
+routes = RouteGroup()
+
+
+class RoleBody(Struct):
+    role: Role
+
+
+class RemovalQuery(Struct):
+    revoke_keys: bool = False
+
+
+class MemberView(Struct):
+    id: str
+    user_id: str
+    workspace_id: str
+    email: str
+    role: Role
+    disabled: bool
+    created_at: str
+
+
+def _view(member: Member) -> MemberView:
+    return MemberView(
+        id=member.user_id,
+        user_id=member.user_id,
+        workspace_id=member.workspace_id,
+        email=member.email,
+        role=member.role,
+        disabled=member.disabled,
+        created_at=format_time(member.created_at),
+    )
+
+
+@routes.add("GET", "/members/", Access(scope=ADMIN))
+async def list_all_members(exchange: Exchange, query: PageQuery) -> Page[MemberView]:
+    database, workspace_id = exchange.service.database, exchange.caller.workspace_id
+    return query.page(
+        [_view(each) for each in await list_members(database, workspace_id, query.window)]
+    )
+
+
+@routes.add("PATCH", "/members/<user_id>/", Access(scope=ADMIN))
+async def set_role(exchange: Exchange, user_id: str, body: RoleBody) -> MemberView:
+    return _view(await workspaces.put_member(exchange.service, exchange.author, user_id, body.role))
+
+
+# No scope here, because anyone may leave. Removing someone else takes an admin.
+@routes.add("DELETE", "/members/<user_id>/", Access(unnarrowed=True, urgent=True), 204)
+async def remove_member(exchange: Exchange, user_id: str, query: RemovalQuery) -> None:
+    await workspaces.remove_member(
+        exchange.service, exchange.author, user_id, revoke_keys=query.revoke_keys
+    )

@@ -1,0 +1,116 @@
+"""The operator's routes for workspaces and users. Those for keys and members are the tenants'."""
+
+from msgspec import UNSET, Struct, UnsetType
+
+from nimbus.domain.records import Tier, User
+from nimbus.domain.times import format_time
+from nimbus.flows import accounts, workspaces
+from nimbus.http.access import OPERATOR
+from nimbus.http.exchange import Exchange
+from nimbus.http.inputs import Email, Name, NewPassword, given_fields
+from nimbus.http.paging import Page, PageQuery
+from nimbus.http.routes.members import set_role
+from nimbus.http.routes.workspaces import (
+    WorkspaceSettings,
+    WorkspaceView,
+    edit_workspace,
+    read_workspace,
+    workspace_view,
+)
+from nimbus.http.routing import RouteGroup
+from nimbus.storage.users import list_users
+from nimbus.storage.workspaces import list_workspaces
+
+routes = RouteGroup()
+
+
+class NewWorkspaceBody(Struct):
+    name: Name
+    tier: Tier = "standard"
+
+
+class EditWorkspaceBody(WorkspaceSettings):
+    tier: Tier | UnsetType = UNSET
+
+
+class NewUserBody(Struct):
+    email: Email
+    password: NewPassword
+    disabled: bool = False
+
+
+class EditUserBody(Struct):
+    email: Email | UnsetType = UNSET
+    password: NewPassword | UnsetType = UNSET
+    disabled: bool | UnsetType = UNSET
+
+
+class UserQuery(PageQuery):
+    email: Email | None = None
+
+
+class UserView(Struct):
+    id: str
+    email: str
+    disabled: bool
+    created_at: str
+
+
+def _user_view(user: User) -> UserView:
+    return UserView(user.id, user.email, user.disabled, format_time(user.created_at))
+
+
+routes.add("GET", "/workspaces/<workspace_id>/", OPERATOR)(read_workspace)
+routes.add("PUT", "/workspaces/<workspace_id>/members/<user_id>/", OPERATOR)(set_role)
+
+
+@routes.add("POST", "/workspaces/", OPERATOR, 201)
+async def create_workspace(exchange: Exchange, body: NewWorkspaceBody) -> WorkspaceView:
+    service, author = exchange.service, exchange.author
+    return workspace_view(await workspaces.create_workspace(service, author, body.name, body.tier))
+
+
+@routes.add("GET", "/workspaces/", OPERATOR)
+async def list_all_workspaces(exchange: Exchange, query: PageQuery) -> Page[WorkspaceView]:
+    found = await list_workspaces(exchange.service.database, query.window)
+    return query.page([workspace_view(workspace) for workspace in found])
+
+
+@routes.add("PATCH", "/workspaces/<workspace_id>/", OPERATOR)
+async def edit_any_workspace(exchange: Exchange, body: EditWorkspaceBody) -> WorkspaceView:
+    return await edit_workspace(exchange, body)
+
+
+@routes.add("DELETE", "/workspaces/<workspace_id>/", OPERATOR, 204)
+async def delete_workspace(exchange: Exchange) -> None:
+    await workspaces.delete_workspace(exchange.service, exchange.author)
+
+
+@routes.add("POST", "/users/", OPERATOR, 201)
+async def create_user(exchange: Exchange, body: NewUserBody) -> UserView:
+    service = exchange.service
+    user = await accounts.new_user(service, body.email, body.password, disabled=body.disabled)
+    await accounts.create_user(service, exchange.author, user)
+    return _user_view(user)
+
+
+@routes.add("GET", "/users/", OPERATOR)
+async def find_users(exchange: Exchange, query: UserQuery) -> Page[UserView]:
+    found = await list_users(exchange.service.database, query.window, query.email)
+    return query.page([_user_view(user) for user in found])
+
+
+@routes.add("GET", "/users/<user_id>/", OPERATOR)
+async def read_user(exchange: Exchange, user_id: str) -> UserView:
+    return _user_view(await accounts.require_user(exchange.service, user_id))
+
+
+@routes.add("PATCH", "/users/<user_id>/", OPERATOR)
+async def edit_user(exchange: Exchange, user_id: str, body: EditUserBody) -> UserView:
+    values = given_fields(body)
+    return _user_view(await accounts.edit_user(exchange.service, exchange.author, user_id, values))
+
+
+@routes.add("DELETE", "/users/<user_id>/", OPERATOR, 204)
+async def delete_user(exchange: Exchange, user_id: str) -> None:
+    await accounts.delete_user(exchange.service, exchange.author, user_id)

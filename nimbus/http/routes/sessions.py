@@ -1,0 +1,154 @@
+"""Logging in and out, and the user's own sessions and password."""
+
+from typing import Annotated
+
+from msgspec import UNSET, Struct, UnsetType
+
+from nimbus.actors.sessions import Grant
+from nimbus.domain.bucket import Meter
+from nimbus.domain.errors import redact
+from nimbus.domain.records import Session
+from nimbus.domain.text import fold, trim
+from nimbus.domain.times import format_time
+from nimbus.flows import accounts, sessions
+from nimbus.flows.usage import read_meters
+from nimbus.http.access import PUBLIC, Access
+from nimbus.http.exchange import Exchange
+from nimbus.http.inputs import Email, NewPassword, Password, ScopeList
+from nimbus.http.paging import Page, PageQuery
+from nimbus.http.routing import RouteGroup
+from nimbus.storage.sessions import list_sessions
+
+routes = RouteGroup()
+
+LOGOUT = Access("session", urgent=True)
+OWN_ACCOUNT = Access("session", unnarrowed=True)
+END_OWN_SESSION = Access("session", unnarrowed=True, urgent=True)
+_LONGEST_DEVICE = 300
+
+
+class LoginBody(Struct):
+    email: Email
+    password: Password
+    workspace_id: Annotated[str, fold] | None = None
+    scopes: ScopeList | UnsetType = UNSET
+
+
+class RefreshBody(Struct):
+    refresh_token: Annotated[str, trim]
+
+
+class PasswordBody(Struct):
+    current_password: Password
+    new_password: NewPassword
+
+
+class Tokens(Struct):
+    access_token: str
+    refresh_token: str
+    token_type: str
+    expires_in: int
+    expires_at: str
+    refresh_expires_at: str
+    workspace_id: str
+
+
+class SessionView(Struct):
+    id: str
+    workspace_id: str
+    current: bool
+    device: str
+    ip: str | None
+    created_at: str
+    last_used_at: str
+    refresh_expires_at: str
+
+
+def _tokens(exchange: Exchange, grant: Grant) -> Tokens:
+    exchange.cors_origins = grant.cors_origins
+    service, session = exchange.service, grant.session
+    lifetime = service.settings.access_token_seconds
+    expires_at = grant.issued_at + lifetime
+    return Tokens(
+        access_token=service.access_tokens.issue(session, grant.email, grant.issued_at, expires_at),
+        refresh_token=grant.refresh_token.text.decode(),
+        token_type="Bearer",
+        expires_in=lifetime,
+        expires_at=format_time(expires_at),
+        refresh_expires_at=format_time(session.refresh_expires_at),
+        workspace_id=session.workspace_id,
+    )
+
+
+def _device(exchange: Exchange) -> str:
+    agent = exchange.headers.get(b"user-agent", b"")[:_LONGEST_DEVICE].decode(errors="replace")
+    return redact("".join(filter(str.isprintable, agent)))
+
+
+def _session_view(exchange: Exchange, session: Session, meter: Meter) -> SessionView:
+    return SessionView(
+        id=session.id,
+        workspace_id=session.workspace_id,
+        current=session.id == exchange.caller.credential_id,
+        device=session.device,
+        ip=session.ip,
+        created_at=format_time(session.created_at),
+        last_used_at=format_time(meter.last_used_at or session.created_at),
+        refresh_expires_at=format_time(session.refresh_expires_at),
+    )
+
+
+@routes.add("POST", "/login/", PUBLIC)
+async def log_in(exchange: Exchange, body: LoginBody) -> Tokens:
+    scopes = None if body.scopes is UNSET else tuple(body.scopes)
+    login = sessions.Login(
+        body.email, body.workspace_id, scopes, _device(exchange), exchange.address
+    )
+    grant = await sessions.log_in(exchange.service, exchange.author, login, body.password)
+    return _tokens(exchange, grant)
+
+
+@routes.add("POST", "/refresh/", PUBLIC)
+async def refresh(exchange: Exchange, body: RefreshBody) -> Tokens:
+    grant = await sessions.refresh(exchange.service, exchange.author, body.refresh_token)
+    return _tokens(exchange, grant)
+
+
+@routes.add("POST", "/logout/", LOGOUT, 204)
+async def log_out(exchange: Exchange) -> None:
+    await sessions.end_session(exchange.service, exchange.author, exchange.caller.credential_id)
+
+
+@routes.add("POST", "/logout-all/", LOGOUT, 204)
+async def log_out_everywhere(exchange: Exchange) -> None:
+    await accounts.log_out_everywhere(exchange.service, exchange.author)
+
+
+@routes.add("GET", "/sessions/", OWN_ACCOUNT)
+async def list_own_sessions(exchange: Exchange, query: PageQuery) -> Page[SessionView]:
+    service = exchange.service
+    found = await list_sessions(
+        service.database, exchange.caller.subject, service.clock(), query.window
+    )
+    meters: dict[str, Meter] = {}
+    for home_id in {session.workspace_id for session in found}:
+        ids = [session.id for session in found if session.workspace_id == home_id]
+        meters |= await read_meters(service, home_id, ids)
+    views = [_session_view(exchange, session, meters[session.id]) for session in found]
+    return query.page(views)
+
+
+@routes.add("DELETE", "/sessions/<session_id>/", END_OWN_SESSION, 204)
+async def end_session(exchange: Exchange, session_id: str) -> None:
+    await sessions.end_session(exchange.service, exchange.author, session_id)
+
+
+@routes.add("POST", "/password/", OWN_ACCOUNT, 204)
+async def change_password(exchange: Exchange, body: PasswordBody) -> None:
+    await accounts.change_password(
+        exchange.service,
+        exchange.author,
+        exchange.address,
+        body.current_password,
+        body.new_password,
+    )

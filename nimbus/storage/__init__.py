@@ -1,0 +1,1 @@
+"""SQL by subject, the two drivers, migrations and the data folder."""

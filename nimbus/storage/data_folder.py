@@ -1,0 +1,97 @@
+"""The data folder: private to its owner, and the home of generated secrets."""
+
+import fcntl
+import json
+import logging
+import os
+import secrets
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from nimbus.domain.errors import SetupError
+from nimbus.domain.text import decode_text
+from nimbus.logs import fields
+
+log = logging.getLogger(__name__)
+
+
+def _private(path: str, flags: int) -> int:
+    return os.open(path, flags, 0o600)
+
+
+class DataFolder:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.database = path / "nimbus.sqlite3"
+        self.master_key = path / "master-key"
+        self.operator_token = path / "operator-token"
+        self._server = path / "server.json"
+
+    def prepare(self) -> None:
+        try:
+            self.path.mkdir(0o700, parents=True, exist_ok=True)
+            status = self.path.stat()
+            # A shared folder such as /tmp is not ours to close; the files in it are private anyway.
+            if status.st_mode & 0o077 and status.st_uid == os.geteuid():
+                if status.st_mode & 0o1000:
+                    log.warning("the data folder is shared", extra=fields(path=self.path))
+                else:
+                    self.path.chmod(0o700)
+        except OSError as error:
+            raise SetupError(f"data_dir: cannot use {self.path}: {error.strerror}.") from None
+
+    def read_secret(self, file: Path, parse: Callable[[str], str]) -> str | None:
+        try:
+            return parse(decode_text(file.read_bytes()))
+        except FileNotFoundError:
+            return None
+        except OSError as error:
+            raise SetupError(f"Cannot read {file}: {error.strerror}.") from None
+        except ValueError as error:
+            raise SetupError(f"{file}: {error}") from None
+
+    def generate_secret(self, file: Path) -> str:
+        """Durable before it is used, and never half written."""
+        secret = secrets.token_hex(32)
+        draft = file.with_suffix(".new")
+        try:
+            draft.unlink(missing_ok=True)
+            with open(draft, "x", opener=_private) as output:
+                output.write(secret + "\n")
+                output.flush()
+                os.fsync(output.fileno())
+            draft.replace(file)
+            folder = os.open(self.path, os.O_RDONLY)
+            try:
+                os.fsync(folder)
+            finally:
+                os.close(folder)
+        except OSError as error:
+            raise SetupError(f"Cannot write {file}: {error.strerror}.") from None
+        return secret
+
+    @contextmanager
+    def announce_server(self, address: dict[str, str]) -> Iterator[None]:
+        """Tell the commands where the server listens. The lock shows that this is still true."""
+        draft = self._server.with_suffix(".new")
+        with open(draft, "w", opener=_private) as output:
+            fcntl.flock(output, fcntl.LOCK_EX)
+            json.dump(address, output)
+            output.flush()
+            draft.replace(self._server)
+            try:
+                yield
+            finally:
+                self._server.unlink(missing_ok=True)
+
+    def running_server(self) -> dict[str, str] | None:
+        try:
+            with self._server.open() as announcement:
+                try:
+                    fcntl.flock(announcement, fcntl.LOCK_SH | fcntl.LOCK_NB)
+                except BlockingIOError:
+                    return dict(json.load(announcement))
+        except (FileNotFoundError, NotADirectoryError):
+            pass
+        return None

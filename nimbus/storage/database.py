@@ -1,0 +1,186 @@
+"""The database as the rest of Nimbus sees it: fair reads, group commit, and healing."""
+
+import logging
+from collections import deque
+from collections.abc import AsyncIterator, Hashable, Sequence
+from contextlib import AsyncExitStack, asynccontextmanager
+from pathlib import Path
+
+import trio
+
+from nimbus.domain.errors import Problem, SetupError, StorageUnavailable
+from nimbus.fairness import FairGate
+from nimbus.logs import fields
+from nimbus.storage.driver import ConnectionLost, Driver, DriverError, Row, Statement, Transaction
+from nimbus.storage.schema import migrate
+from nimbus.storage.sqlite import SqliteDriver
+
+log = logging.getLogger(__name__)
+
+READ_CONNECTIONS = 4
+PING_INTERVAL_SECONDS = 1
+RECONNECT_INTERVAL_SECONDS = 0.25
+_LARGEST_GROUP = 64
+
+
+class _Commit:
+    def __init__(self, transaction: Transaction, generation: int | None) -> None:
+        self.transaction = transaction
+        self.generation = generation
+        self.refusal: Problem | None = None
+        self.done = trio.Event()
+
+    def finish(self, refusal: Problem | None) -> None:
+        self.refusal = refusal
+        self.done.set()
+
+
+class Database:
+    def __init__(self, driver: Driver) -> None:
+        self._driver = driver
+        self._readers = FairGate(READ_CONNECTIONS, waiting_per_lane=1024, most_lanes=200_000)
+        # Each workspace has one commit under way at most, so first come, first served is fair.
+        self._commits: deque[_Commit] = deque()
+        self._wake = trio.Event()
+        self.connected = False
+        self.generation = 0
+        """Rises whenever copies of stored state can no longer be trusted."""
+
+    def distrust_copies(self) -> None:
+        self.generation += 1
+
+    async def read_all(self, lane: Hashable, queries: Sequence[Statement]) -> list[Sequence[Row]]:
+        """Run queries on one snapshot. Lanes, usually workspaces, take turns."""
+        async with self._readers.turn(lane):
+            if not self.connected:
+                raise StorageUnavailable
+            try:
+                return await self._driver.read(queries)
+            except DriverError as error:
+                log.error("a read failed", extra=fields(cause=error))
+                raise StorageUnavailable from None
+
+    async def read(self, lane: Hashable, query: Statement) -> Sequence[Row]:
+        return (await self.read_all(lane, [query]))[0]
+
+    async def commit(self, transaction: Transaction, generation: int | None = None) -> None:
+        """Return once the transaction is durable. Cancellation waits for the outcome.
+
+        Pass the `generation` of the copy that the transaction was checked against, if any.
+        """
+        if not self.connected:
+            raise StorageUnavailable
+        commit = _Commit(transaction, generation)
+        self._commits.append(commit)
+        self._wake.set()
+        with trio.CancelScope(shield=True):
+            await commit.done.wait()
+        if commit.refusal is not None:
+            raise commit.refusal
+
+    async def _connect(self) -> None:
+        try:
+            await self._driver.connect(lambda: self._lose("the connection was closed"))
+            await migrate(self._driver)
+        except BaseException:
+            await self._disconnect()
+            raise
+        self.connected = True
+
+    async def _disconnect(self) -> None:
+        self.connected = False
+        while self._commits:
+            self._commits.popleft().finish(StorageUnavailable())
+        with trio.CancelScope(shield=True):
+            await self._driver.disconnect()
+
+    def _lose(self, cause: object) -> None:
+        if self.connected:
+            log.error("lost the database; refusing until it is back", extra=fields(cause=cause))
+            self.connected = False
+            self.distrust_copies()
+            self._wake.set()
+
+    async def _commit_group(self) -> None:
+        group: list[_Commit] = []
+        while self._commits and len(group) < _LARGEST_GROUP:
+            commit = self._commits.popleft()
+            if commit.generation in (None, self.generation):
+                group.append(commit)
+            else:
+                commit.finish(StorageUnavailable())
+        refusals: Sequence[Problem | None] = [StorageUnavailable() for _ in group]
+        try:
+            if group:
+                refusals = await self._driver.write([commit.transaction for commit in group])
+        except ConnectionLost:
+            raise
+        except DriverError as error:
+            log.error("a commit failed", extra=fields(cause=error))
+        except Exception:
+            log.exception("a commit failed")
+        finally:
+            for commit, refusal in zip(group, refusals, strict=True):
+                commit.finish(refusal)
+
+    async def _write_until_lost(self) -> None:
+        try:
+            while self.connected:
+                if self._commits:
+                    await self._commit_group()
+                    continue
+                self._wake = trio.Event()
+                with trio.move_on_after(PING_INTERVAL_SECONDS) as quiet:
+                    await self._wake.wait()
+                if quiet.cancelled_caught:
+                    await self._driver.ping()
+        except DriverError as error:
+            self._lose(error)
+
+    async def _reconnect(self) -> None:
+        last_cause = None
+        while not self.connected:
+            try:
+                await self._connect()
+            except (DriverError, SetupError) as error:
+                if str(error) != last_cause:
+                    last_cause = str(error)
+                    log.warning("the database is not back yet", extra=fields(cause=error))
+                await trio.sleep(RECONNECT_INTERVAL_SECONDS)
+        log.warning("the database is back")
+
+    async def run(self, running: trio.CancelScope, task_status: trio.TaskStatus[None]) -> None:
+        """Connect and migrate, then commit and keep the connection until `running` is cancelled."""
+        try:
+            await self._connect()
+        except DriverError as error:
+            raise SetupError(f"Cannot open the database: {error}.") from None
+        task_status.started()
+        with running:
+            while True:
+                try:
+                    await self._write_until_lost()
+                finally:
+                    await self._disconnect()
+                await self._reconnect()
+
+
+@asynccontextmanager
+async def open_database(url: str | None, sqlite_path: Path) -> AsyncIterator[Database]:
+    """Hold the database, and the lock that keeps other Nimbus processes off it."""
+    async with AsyncExitStack() as stack:
+        driver: Driver
+        if url is None:
+            driver = SqliteDriver(sqlite_path)
+        else:
+            # Imported late: trio-asyncio patches asyncio, which SQLite users need not bear.
+            from nimbus.storage.postgres import open_postgres
+
+            driver = await stack.enter_async_context(open_postgres(url))
+        database = Database(driver)
+        nursery = await stack.enter_async_context(trio.open_nursery())
+        # Shielded, so that the last checkpoint can be written while everything else is cancelled.
+        running = trio.CancelScope(shield=True)
+        stack.callback(running.cancel)
+        await nursery.start(database.run, running)
+        yield database

@@ -1,0 +1,61 @@
+"""What a database must offer. SQL is written once, with $1-style parameters."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Protocol
+
+from nimbus.domain.errors import Problem, SetupError, conflict
+
+Row = Sequence[Any]
+
+
+class Statement(NamedTuple):
+    sql: str
+    arguments: Sequence[object] = ()
+    # Each makes the refusal that undoes the statement's whole transaction.
+    if_no_row: Callable[[], Problem] | None = None
+    if_duplicate: Callable[[], Problem] | None = None
+
+    def refusal(self, *, duplicate: bool) -> Problem:
+        """The answer to a broken constraint."""
+        return self.if_duplicate() if duplicate and self.if_duplicate else changed_meanwhile()
+
+
+Transaction = Sequence[Statement]
+
+
+def changed_meanwhile() -> Problem:
+    return conflict("Something that this depends on was just changed. Read it again and retry.")
+
+
+class DriverError(Exception):
+    """The database failed. The message is for the log."""
+
+
+class ConnectionLost(DriverError):
+    """The database or the lock on it is gone, so others may have changed it since."""
+
+
+class DatabaseInUse(SetupError):
+    def __init__(self) -> None:
+        super().__init__(
+            "Another Nimbus process is using this database. Stop it first: "
+            "two would miss each other's revocations. A command can reach it with --url."
+        )
+
+
+class Driver(Protocol):
+    """One writing connection, which holds the lock, and a few reading ones."""
+
+    async def connect(self, on_lost: Callable[[], None]) -> None:
+        """Take the lock. Once this returns, no earlier commit is still under way."""
+
+    async def disconnect(self) -> None: ...
+
+    async def ping(self) -> None:
+        """Raise ConnectionLost unless the lock is still held."""
+
+    async def read(self, queries: Sequence[Statement]) -> list[Sequence[Row]]:
+        """Run the queries on one snapshot."""
+
+    async def write(self, transactions: Sequence[Transaction]) -> list[Problem | None]:
+        """Commit durably, as one, each transaction that is not refused."""

@@ -1,0 +1,188 @@
+"""The PostgreSQL driver: asyncpg through trio-asyncio, one crossing for a whole batch.
+
+The connection that writes also holds the advisory lock. A process that has lost the lock therefore
+cannot write, and once it has the lock back, its last commit has either happened or never will.
+"""
+
+import asyncio
+import secrets
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
+from contextlib import asynccontextmanager
+from typing import Any, TypeVar
+
+import asyncpg
+import trio
+import trio_asyncio
+
+from nimbus.domain.errors import Problem
+from nimbus.storage.driver import (
+    ConnectionLost,
+    DatabaseInUse,
+    DriverError,
+    Row,
+    Statement,
+    Transaction,
+)
+
+T = TypeVar("T")
+
+_LOCK_ID = int.from_bytes(b"nimbus")
+_LOCK_WAIT = "1s"  # enough for the backend of a process that was just killed to notice
+_PING_SECONDS = 3
+_CALL_SECONDS = 15
+_SESSION_SETTINGS = (
+    # The server ends a slow statement first, which keeps the connection and the lock.
+    "SET statement_timeout = '10s';"
+    # Frees the lock of a machine that vanished, but well after a live one would have noticed.
+    "SET tcp_keepalives_idle = 20; SET tcp_keepalives_interval = 5; SET tcp_keepalives_count = 3;"
+    "SELECT set_config('synchronous_commit', 'on', false)"
+    " WHERE current_setting('synchronous_commit') = 'off'"
+)
+
+
+async def _attempt(connection: asyncpg.Connection, transaction: Transaction) -> Problem | None:
+    for statement in transaction:
+        try:
+            status = await connection.execute(statement.sql, *statement.arguments)
+        except (asyncpg.UniqueViolationError, asyncpg.ForeignKeyViolationError) as error:
+            return statement.refusal(duplicate=isinstance(error, asyncpg.UniqueViolationError))
+        if statement.if_no_row and status.endswith(" 0"):
+            return statement.if_no_row()
+    return None
+
+
+def _describe(error: BaseException) -> str:
+    # A server error's detail can quote a row, and a client error can quote the URL.
+    if isinstance(error, asyncpg.PostgresError):
+        return f"PostgreSQL: {error.args[0]}"
+    if isinstance(error, OSError) and error.strerror:
+        return f"PostgreSQL: {error.strerror}"
+    if isinstance(error, ValueError):
+        return "PostgreSQL: the URL or a value is malformed; percent-encode special characters"
+    return f"PostgreSQL: {type(error).__name__}"
+
+
+class PostgresDriver:
+    def __init__(self, url: str, loop: Any) -> None:
+        self._url = url
+        self._loop = loop
+        self._name = f"nimbus-{secrets.token_hex(8)}"
+        self._writer: asyncpg.Connection | None = None
+        self._idle_readers: list[asyncpg.Connection] = []
+        self._on_termination: Callable[[Any], None] = lambda _: None
+
+    async def _bridge(
+        self, work: Callable[[], Awaitable[T]], failure: type[DriverError], seconds: float
+    ) -> T:
+        # Shielded, so that no caller can abandon a connection in the middle of a statement.
+        with trio.move_on_after(seconds, shield=True):
+            try:
+                result: T = await trio_asyncio.aio_as_trio(work, loop=self._loop)()
+            except (DriverError, DatabaseInUse):
+                raise
+            except (Exception, asyncio.CancelledError) as error:
+                raise failure(_describe(error)) from None
+            return result
+        raise failure(f"PostgreSQL gave no answer in {seconds} s")
+
+    async def _open(self) -> asyncpg.Connection:
+        connection = await asyncpg.connect(
+            self._url, server_settings={"application_name": self._name}
+        )
+        try:
+            await connection.execute(_SESSION_SETTINGS)
+        except BaseException:
+            connection.terminate()
+            raise
+        return connection
+
+    async def connect(self, on_lost: Callable[[], None]) -> None:
+        async def take_lock() -> None:
+            writer = self._writer = await self._open()
+            # After a network fault, our own old backend may still hold the lock.
+            await writer.execute(
+                "SELECT pg_terminate_backend(pid) FROM pg_stat_activity"
+                " WHERE application_name = $1 AND pid <> pg_backend_pid()",
+                self._name,
+            )
+            try:
+                await writer.execute(
+                    f"SET lock_timeout = '{_LOCK_WAIT}'; SELECT pg_advisory_lock({_LOCK_ID});"
+                    " RESET lock_timeout"
+                )
+            except asyncpg.LockNotAvailableError:
+                raise DatabaseInUse from None
+            self._on_termination = lambda _: on_lost()
+            writer.add_termination_listener(self._on_termination)
+
+        await self._bridge(take_lock, ConnectionLost, _CALL_SECONDS)
+
+    async def disconnect(self) -> None:
+        async def close() -> None:
+            connections, self._idle_readers = self._idle_readers, []
+            if self._writer is not None:
+                self._writer.remove_termination_listener(self._on_termination)
+                connections.append(self._writer)
+                self._writer = None
+            for connection in connections:
+                connection.terminate()
+
+        await self._bridge(close, DriverError, _CALL_SECONDS)
+
+    async def ping(self) -> None:
+        async def select() -> None:
+            assert self._writer is not None
+            await self._writer.execute("SELECT 1")
+
+        await self._bridge(select, ConnectionLost, _PING_SECONDS)
+
+    async def read(self, queries: Sequence[Statement]) -> list[Sequence[Row]]:
+        async def fetch() -> list[Sequence[Row]]:
+            pool = self._idle_readers
+            while pool and pool[-1].is_closed():
+                pool.pop()
+            connection = pool.pop() if pool else await self._open()
+            results: list[Sequence[Row]] = []
+            try:
+                if len(queries) > 1:
+                    await connection.execute("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY")
+                for query in queries:
+                    rows = await connection.fetch(query.sql, *query.arguments)
+                    results.append([tuple(row) for row in rows])
+                if len(queries) > 1:
+                    await connection.execute("COMMIT")
+            except BaseException:
+                connection.terminate()
+                raise
+            if pool is self._idle_readers:
+                pool.append(connection)
+            else:
+                connection.terminate()
+            return results
+
+        return await self._bridge(fetch, DriverError, _CALL_SECONDS)
+
+    async def write(self, transactions: Sequence[Transaction]) -> list[Problem | None]:
+        async def commit() -> list[Problem | None]:
+            connection = self._writer
+            assert connection is not None
+            refusals = []
+            try:
+                opening = "BEGIN"
+                for transaction in transactions:
+                    await connection.execute(f"{opening}; SAVEPOINT one")
+                    refusals.append(await _attempt(connection, transaction))
+                    opening = "ROLLBACK TO one; RELEASE one" if refusals[-1] else "RELEASE one"
+                await connection.execute(f"{opening}; COMMIT")
+            except asyncpg.PostgresError as error:
+                await connection.execute("ROLLBACK")  # fails in turn if the connection is gone
+                raise DriverError(_describe(error)) from None
+            return refusals
+
+        return await self._bridge(commit, ConnectionLost, _CALL_SECONDS)
+
+
+@asynccontextmanager
+async def open_postgres(url: str) -> AsyncIterator[PostgresDriver]:
+    async with trio_asyncio.open_loop() as loop:
+        yield PostgresDriver(url, loop)

@@ -1,0 +1,48 @@
+"""Numbered, forward-only migrations. Each is one transaction."""
+
+import re
+from importlib import resources
+
+from nimbus import __version__
+from nimbus.domain.errors import SetupError
+from nimbus.storage.driver import Driver, DriverError, Statement, Transaction
+
+_CREATE_HISTORY = Statement(
+    "CREATE TABLE IF NOT EXISTS migrations"
+    " (number INTEGER PRIMARY KEY, name TEXT NOT NULL, applied_by TEXT NOT NULL)"
+)
+_NEWEST = Statement("SELECT number, name, applied_by FROM migrations ORDER BY number DESC LIMIT 1")
+
+
+def known_migrations() -> list[tuple[int, str, str]]:
+    """The number, name and SQL of each migration, in order."""
+    files = resources.files("nimbus.storage").joinpath("migrations").iterdir()
+    return sorted(
+        (int(file.name[:4]), file.name.removesuffix(".sql"), file.read_text("utf-8"))
+        for file in files
+        if file.name.endswith(".sql")
+    )
+
+
+async def _apply(driver: Driver, name: str, transaction: Transaction) -> None:
+    if await driver.write([transaction]) != [None]:
+        raise DriverError(f"stored data breaks a constraint of migration {name}")
+
+
+async def migrate(driver: Driver) -> None:
+    await _apply(driver, "history", [_CREATE_HISTORY])
+    (rows,) = await driver.read([_NEWEST])
+    applied, newest_name, applied_by = rows[0] if rows else (0, "", "")
+    migrations = known_migrations()
+    if applied > migrations[-1][0]:
+        raise SetupError(
+            f"The database has migration {newest_name} from Nimbus {applied_by}, which is newer "
+            f"than this Nimbus ({__version__}). Upgrade Nimbus, or restore an older backup."
+        )
+    for number, name, script in migrations:
+        if number > applied:
+            steps = [Statement(sql) for sql in re.split(r";\n", script) if sql.strip()]
+            done = Statement(
+                "INSERT INTO migrations VALUES ($1, $2, $3)", (number, name, __version__)
+            )
+            await _apply(driver, name, [*steps, done])

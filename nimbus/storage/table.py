@@ -1,0 +1,99 @@
+"""Maps a record type to a table whose columns have the names of its fields."""
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Generic, NamedTuple, TypeVar
+
+import msgspec
+
+from nimbus.domain.errors import Problem
+from nimbus.storage.driver import Row, Statement, changed_meanwhile
+
+R = TypeVar("R", bound=msgspec.Struct)
+
+
+class Window(NamedTuple):
+    """A stretch of a list, in the order of ids."""
+
+    after: str
+    size: int
+
+
+def placeholders(count: int, first: int = 1) -> str:
+    return ", ".join(f"${number}" for number in range(first, first + count))
+
+
+class Table(Generic[R]):
+    def __init__(
+        self,
+        name: str,
+        record: type[R],
+        *,
+        json_columns: Iterable[str] = (),
+        derived_columns: Mapping[str, Callable[[R], str]] | None = None,
+        if_duplicate: Callable[[], Problem] | None = None,
+    ) -> None:
+        self._name = name
+        self._record = record
+        self._json_columns = tuple(json_columns)
+        self._derived_columns = derived_columns or {}
+        self._if_duplicate = if_duplicate
+        self._columns = record.__struct_fields__
+
+    def _values(self, record: R) -> dict[str, object]:
+        values = msgspec.structs.asdict(record)
+        for column in self._json_columns:
+            if values[column] is not None:
+                values[column] = msgspec.json.encode(values[column]).decode()
+        return values | {name: derive(record) for name, derive in self._derived_columns.items()}
+
+    def parse(self, rows: Iterable[Row]) -> list[R]:
+        named = [dict(zip(self._columns, row, strict=True)) for row in rows]
+        for values in named:
+            for column in self._json_columns:
+                if values[column] is not None:
+                    values[column] = msgspec.json.decode(values[column])
+        # Not strict, because SQLite has integers for booleans.
+        return [msgspec.convert(values, self._record, strict=False) for values in named]
+
+    def select(self, condition: str, *arguments: object) -> Statement:
+        columns = ", ".join(self._columns)
+        return Statement(f"SELECT {columns} FROM {self._name} WHERE {condition}", arguments)
+
+    def select_window(self, window: Window, condition: str, *arguments: object) -> Statement:
+        """One row more than the window's size, to tell whether another page follows."""
+        taken = len(arguments)
+        return self.select(
+            f"{condition} AND id > ${taken + 1} ORDER BY id LIMIT ${taken + 2}",
+            *arguments,
+            window.after,
+            window.size + 1,
+        )
+
+    def insert(self, record: R) -> Statement:
+        values = self._values(record)
+        return Statement(
+            f"INSERT INTO {self._name} ({', '.join(values)}) VALUES ({placeholders(len(values))})",
+            tuple(values.values()),
+            if_duplicate=self._if_duplicate,
+        )
+
+    def update(
+        self,
+        record: R,
+        only: Iterable[str] | None = None,
+        if_gone: Callable[[], Problem] = changed_meanwhile,
+    ) -> Statement:
+        """Never an upsert: a row that was deleted meanwhile must not come back."""
+        values = self._values(record)
+        identifier = values.pop("id")
+        columns = list(values if only is None else only)
+        assignments = ", ".join(f"{name} = ${number}" for number, name in enumerate(columns, 2))
+        return Statement(
+            f"UPDATE {self._name} SET {assignments} WHERE id = $1",
+            (identifier, *(values[name] for name in columns)),
+            if_gone,
+            self._if_duplicate,
+        )
+
+    def delete(self, identifier: str) -> Statement:
+        return Statement(f"DELETE FROM {self._name} WHERE id = $1", (identifier,))
