@@ -1,0 +1,78 @@
+import logging
+
+import hypothesis
+import pytest
+from argon2 import PasswordHasher
+
+from nimbus.domain.addresses import parse_networks
+from nimbus.flows import passwords
+
+pytest.register_assert_rewrite("tests.support")
+
+from tests.support.harness import open_harness, settings_for  # noqa: E402
+from tests.support.postgres import Postgres  # noqa: E402
+
+hypothesis.settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    max_examples=300,
+    suppress_health_check=[hypothesis.HealthCheck.too_slow],
+)
+hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def _cheap_hashing(monkeypatch):
+    monkeypatch.setattr(passwords, "HASHER", PasswordHasher(1, 8, 1))
+
+
+@pytest.fixture(autouse=True)
+def _no_unexpected_errors(request, caplog):
+    """A crash that the service survives is still a bug."""
+    yield
+    if not request.node.get_closest_marker("logs_errors"):
+        errors = [each for each in caplog.get_records("call") if each.levelno >= logging.ERROR]
+        assert not errors
+
+
+@pytest.fixture(scope="session")
+def postgres():
+    server = Postgres()
+    server.start()
+    yield server
+    server.remove()
+
+
+def _url_of(request, database):
+    return request.getfixturevalue("postgres").new_database() if database == "postgres" else None
+
+
+@pytest.fixture(params=["sqlite", "postgres"])
+def database_url(request):
+    return _url_of(request, request.param)
+
+
+@pytest.fixture(params=["sqlite-fast", "postgres-public"])
+def _deployment(request, tmp_path):
+    database, port = request.param.split("-")
+    marker = request.node.get_closest_marker("settings")
+    settings = {"trusted_proxy": parse_networks("127.0.0.1")} | (marker.kwargs if marker else {})
+    return settings_for(tmp_path / "data", _url_of(request, database), **settings), port
+
+
+@pytest.fixture
+async def nimbus(_deployment):
+    """Runs a test twice: on SQLite and the fast port, and on PostgreSQL and Hypercorn's port."""
+    async with open_harness(*_deployment) as harness:
+        yield harness
+
+
+@pytest.fixture
+async def admin(nimbus):
+    return await nimbus.admin()
+
+
+@pytest.fixture
+async def enterprise_admin(nimbus):
+    return await nimbus.admin("enterprise")

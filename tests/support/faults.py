@@ -1,0 +1,40 @@
+"""Faults between the service and its real database."""
+
+import trio
+
+from nimbus.storage.driver import DriverError
+
+
+def _is_change(transactions):
+    return any("audit_log" in statement.sql for each in transactions for statement in each)
+
+
+class WriteFaults:
+    """Holds or fails the commits of changes. Checkpoints are left alone."""
+
+    def __init__(self, service):
+        driver = service.database._driver
+        self._write, driver.write = driver.write, self._faulty_write
+        self._released = None
+        self.is_holding = trio.Event()
+        self.fail_next = None  # "before" or "after" the commit
+
+    def hold(self):
+        self._released, self.is_holding = trio.Event(), trio.Event()
+
+    def release(self):
+        self._released.set()
+        self._released = None
+
+    async def _faulty_write(self, transactions):
+        if not _is_change(transactions):
+            return await self._write(transactions)
+        if self._released is not None:
+            self.is_holding.set()
+            await self._released.wait()
+        when, self.fail_next = self.fail_next, None
+        if when != "before":
+            refusals = await self._write(transactions)
+        if when is not None:
+            raise DriverError("a planted fault")
+        return refusals
