@@ -18,6 +18,8 @@ from nimbus.storage.database import Database
 
 MESSAGES_PER_TURN = 4
 """Short turns are what makes tenants equal, however many connections each has."""
+URGENT_IN_A_ROW = 16
+"""Then one other change has its turn, or a stream of revocations could stop every login."""
 
 
 class Actor:
@@ -36,6 +38,7 @@ class Actor:
         self._clock = clock
         self._urgent_changes: deque[Call] = deque()
         self._changes: deque[Call] = deque()
+        self._urgent_streak = 0
         self._writing = False
 
     def distrust_state(self) -> None:
@@ -86,8 +89,11 @@ class Actor:
             self._mailbox.reply(call, reply)
 
     def _next_change(self) -> Call | None:
-        queue = self._urgent_changes or self._changes
-        return queue.popleft() if queue else None
+        if self._urgent_changes and (self._urgent_streak < URGENT_IN_A_ROW or not self._changes):
+            self._urgent_streak += 1
+            return self._urgent_changes.popleft()
+        self._urgent_streak = 0
+        return self._changes.popleft() if self._changes else None
 
     async def _write_changes(self) -> None:
         while call := self._next_change():

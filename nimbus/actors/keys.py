@@ -15,7 +15,7 @@ from nimbus.domain.ids import new_id
 from nimbus.domain.key_rules import is_wider, may_manage
 from nimbus.domain.opaque_tokens import MintedKey
 from nimbus.domain.records import ApiKey
-from nimbus.domain.scopes import ADMIN, Role, require_scopes
+from nimbus.domain.scopes import ADMIN, Role, require_scopes, within_role
 from nimbus.storage.keys import KEYS
 
 
@@ -61,6 +61,12 @@ def _require_right_to_grant(draft: Draft, key: ApiKey) -> None:
             )
 
 
+def _require_right_to_limit(draft: Draft, key: ApiKey) -> None:
+    policy = draft.state.policy
+    if policy.enterprise and (key.rate_limit or 0) > policy.key_rate_limit:
+        require_scopes(draft.caller.scopes, [ADMIN])
+
+
 def _check_terms(draft: Draft, key: ApiKey, before: ApiKey | None) -> None:
     """Check the values that were just given."""
     state = draft.state
@@ -69,8 +75,7 @@ def _check_terms(draft: Draft, key: ApiKey, before: ApiKey | None) -> None:
     if key.rate_limit is not None and (before is None or key.rate_limit != before.rate_limit):
         if not state.policy.enterprise:
             raise errors.tier_required("rate_limit")
-        if key.rate_limit > state.policy.key_rate_limit:
-            require_scopes(draft.caller.scopes, [ADMIN])
+        _require_right_to_limit(draft, key)
     for workspace_id in key.workspace_ids:
         is_new = before is None or workspace_id not in before.workspace_ids
         if is_new and state.role_of(key.created_by, workspace_id) != "admin":
@@ -155,7 +160,6 @@ class RotateKey(Change[ApiKey]):
 
     async def plan(self, draft: Draft) -> ApiKey:
         old, now = _managed_key(draft, self.key_id), draft.now
-        _require_right_to_grant(draft, old)
         if old.replaced_by is not None:
             raise errors.conflict(f"This key was rotated. Rotate {old.replaced_by} instead.")
         if old.has_expired(now):
@@ -166,7 +170,10 @@ class RotateKey(Change[ApiKey]):
             prefix=self.minted.prefix,
             digest=self.minted.digest,
             created_at=now,
+            scopes=within_role(old.scopes, old.creator_role),
         )
+        _require_right_to_grant(draft, successor)
+        _require_right_to_limit(draft, successor)
         if draft.caller.type != "operator":
             role = _role_of_caller(draft)
             successor = replace(successor, created_by=draft.caller.user_id, creator_role=role)
@@ -189,3 +196,13 @@ class RevokeKey(Change[None]):
 
     async def plan(self, draft: Draft) -> None:
         revoke_key(draft, _managed_key(draft, self.key_id))
+
+
+class RevokeKeysOf(Change[None]):
+    user_id: str
+    urgent = True
+
+    async def plan(self, draft: Draft) -> None:
+        require_scopes(draft.caller.scopes, [ADMIN])
+        for key in draft.state.keys_made_by(self.user_id):
+            revoke_key(draft, key)

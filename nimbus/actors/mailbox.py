@@ -8,7 +8,7 @@ import outcome
 import trio
 from trio.lowlevel import Abort, Task, current_task, reschedule, wait_task_rescheduled
 
-from nimbus.domain.errors import Problem, overloaded
+from nimbus.domain.errors import Problem, overloaded, unavailable
 
 CAPACITY = 1024
 RESERVE = 4096
@@ -53,7 +53,10 @@ class Mailbox:
         else:
             raise overloaded()
         call = Call(message, current_task(), urgent_for)
-        self._sender.send_nowait(call)
+        try:
+            self._sender.send_nowait(call)
+        except trio.ClosedResourceError:
+            raise unavailable() from None
         self._queued += 1
         self.unanswered += 1
         return await wait_task_rescheduled(call.abandon)
@@ -64,6 +67,10 @@ class Mailbox:
             and self._reserved[sender] < RESERVE_PER_SENDER
             and self.unanswered < CAPACITY + RESERVE
         )
+
+    def close(self) -> None:
+        """Take no more calls. Those already queued can still be received."""
+        self._sender.close()
 
     async def receive(self) -> Call:
         """Always lets other tasks run first."""

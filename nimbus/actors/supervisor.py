@@ -52,6 +52,7 @@ class Supervisor:
             try:
                 await self._supervise()
             finally:
+                self.mailbox.close()
                 self._refuse_queued(unavailable)
 
     async def _supervise(self) -> None:

@@ -71,12 +71,13 @@ async def _send_user(
     client: OperatorClient, arguments: Arguments, method: str, path: str, *, generate: bool
 ) -> Any:
     body = _given(arguments, "email", "disabled")
+    query = _given(arguments, "revoke_keys")
     if arguments.password_stdin:
         body["password"] = _read_password()
     elif generate:
         body["password"] = generate_password()
-        return await client.call(method, path, body) | {"password": body["password"]}
-    return await client.call(method, path, body)
+        return await client.call(method, path, body, query) | {"password": body["password"]}
+    return await client.call(method, path, body, query)
 
 
 async def create_workspace(client: OperatorClient, arguments: Arguments) -> Any:
@@ -123,7 +124,8 @@ async def update_user(client: OperatorClient, arguments: Arguments) -> Any:
 
 
 async def delete_user(client: OperatorClient, arguments: Arguments) -> Any:
-    return await client.call("DELETE", f"users/{await _user_id(client, arguments)}/")
+    path = f"users/{await _user_id(client, arguments)}/"
+    return await client.call("DELETE", path, None, _given(arguments, "revoke_keys"))
 
 
 async def create_key(client: OperatorClient, arguments: Arguments) -> Any:

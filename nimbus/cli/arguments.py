@@ -63,7 +63,7 @@ def _add_workspace_commands(group: Any) -> None:
 
 def _add_user_commands(group: Any) -> None:
     create = _command(group, "create", admin.create_user, "create a user", "email")
-    create.set_defaults(disabled=None)
+    create.set_defaults(disabled=None, revoke_keys=None)
     _command(group, "list", admin.list_users, "list the users")
     update = _command(group, "update", admin.update_user, "change or disable a user", "user")
     update.add_argument("--email")
@@ -72,9 +72,11 @@ def _add_user_commands(group: Any) -> None:
     switch.add_argument("--enable", dest="disabled", action="store_const", const=False)
     password = update.add_mutually_exclusive_group()
     password.add_argument("--reset-password", action="store_true", help="generate and print one")
-    for parser in (create, password):
-        parser.add_argument("--password-stdin", action="store_true", help="read the password")
-    _command(group, "delete", admin.delete_user, "delete a user", "user")
+    for holder in (create, password):
+        holder.add_argument("--password-stdin", action="store_true", help="read the password")
+    delete = _command(group, "delete", admin.delete_user, "delete a user", "user")
+    for parser in (update, delete):
+        parser.add_argument("--revoke-keys", action="store_true", help="revoke the keys they made")
 
 
 def _add_key_commands(group: Any) -> None:

@@ -25,6 +25,11 @@ class Caller(Struct, frozen=True, gc=False):
         return self.user_id if self.type == "user" and self.user_id else self.credential_id
 
     @property
+    def lane(self) -> str:
+        """Whose turn at the database this caller uses. No tenant can hold up the operator."""
+        return "operator" if self.type == "operator" else self.workspace_id
+
+    @property
     def is_admin(self) -> bool:
         return ADMIN in self.scopes
 

@@ -5,7 +5,7 @@ from functools import lru_cache
 from typing import Literal
 
 from nimbus.domain.errors import insufficient_scope, quote, suggest
-from nimbus.domain.text import fold, split_list
+from nimbus.domain.text import split_list
 
 Role = Literal["admin", "member", "viewer"]
 Scopes = tuple[str, ...]  # sorted, without repeats
@@ -24,7 +24,7 @@ ROLE_SCOPES: dict[Role, Scopes] = {
 
 
 def parse_scopes(given: str | Iterable[str]) -> Scopes:
-    names = {fold(name) for name in split_list(given)}
+    names = {name.lower() for name in split_list(given)}
     if not names:
         raise ValueError("name at least one scope.")
     for name in sorted(names):

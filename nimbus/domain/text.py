@@ -15,6 +15,9 @@ from nimbus.domain.errors import quote
 
 PASSWORD_LENGTHS = range(8, 1025)
 
+# Normalizing takes quadratic time on crafted text, so its length is checked first.
+_LONGEST_TO_NORMALIZE = 4096
+_MOST_ENTRIES = 1000
 _INVISIBLE = "\ufeff\u200b\u200e\u200f\u202a\u202c\u2060"
 _SEPARATORS = re.compile(r"[\s,;]+")
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]")
@@ -47,19 +50,29 @@ def trim(text: str) -> str:
     return text.strip().strip(_INVISIBLE).strip()
 
 
+def _bounded(text: str) -> str:
+    if len(text) > _LONGEST_TO_NORMALIZE:
+        raise ValueError("is far too long.")
+    return text
+
+
 def fold(text: str) -> str:
     """A spelling to compare by: the same for any letter case and equivalent Unicode."""
-    return unicodedata.normalize("NFKC", unicodedata.normalize("NFKC", trim(text)).casefold())
+    compatible = unicodedata.normalize("NFKC", _bounded(trim(text)))
+    return unicodedata.normalize("NFKC", compatible.casefold())
 
 
 def split_list(given: str | Iterable[str]) -> list[str]:
     entries = [given] if isinstance(given, str) else given
-    parts = (trim(part) for entry in entries for part in _SEPARATORS.split(entry))
-    return [part for part in parts if part]
+    parts = _SEPARATORS.split(" ".join(entries), _MOST_ENTRIES)
+    if len(parts) > _MOST_ENTRIES:
+        raise ValueError("has too many entries.")
+    return [part for part in map(trim, parts) if part]
 
 
 def parse_line(text: str, longest: int = 200) -> str:
-    line = unicodedata.normalize("NFC", trim(text))
+    # No letter decomposes into more than four code points, so the cut loses no text that fits.
+    line = unicodedata.normalize("NFC", trim(text)[: 4 * (longest + 1)])
     if len(line) > longest:
         raise ValueError(f"use at most {longest} characters.")
     if _CONTROL.search(line):
@@ -102,7 +115,10 @@ def normalize_password(password: str) -> str:
 
 
 def parse_new_password(password: str) -> str:
-    if len(unicodedata.normalize("NFC", password)) not in PASSWORD_LENGTHS:
+    if (
+        len(unicodedata.normalize("NFC", password[: _LONGEST_TO_NORMALIZE + 4]))
+        not in PASSWORD_LENGTHS
+    ):
         raise ValueError("use 8 to 1,024 characters.")
     return password
 

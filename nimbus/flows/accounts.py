@@ -7,10 +7,11 @@ from typing import Any
 import trio
 from msgspec.structs import replace
 
+from nimbus.actors.keys import RevokeKeysOf
 from nimbus.actors.members import ReloadUser
 from nimbus.domain import errors
-from nimbus.domain.addresses import Address
-from nimbus.domain.callers import Author
+from nimbus.domain.addresses import Address, neighbourhood
+from nimbus.domain.callers import Author, operator_in
 from nimbus.domain.ids import new_id
 from nimbus.domain.records import User
 from nimbus.flows.service import Service
@@ -27,7 +28,7 @@ async def announcing(service: Service, user_id: str, homes: Iterable[str]) -> As
         try:
             yield
         except errors.Problem as problem:
-            if problem.status == 503:  # it may have been committed all the same
+            if problem.status == 503 and problem.code != "overloaded":  # it may be committed
                 await _announce(service, user_id, homes)
             raise
         await _announce(service, user_id, homes)
@@ -59,7 +60,7 @@ async def _commit(
 
 
 async def require_user(service: Service, user_id: str) -> User:
-    user = await find_user(service.database, user_id)
+    user = await find_user(service.database, "operator", user_id)
     if user is None:
         raise errors.not_found("user")
     return user
@@ -97,10 +98,18 @@ async def delete_user(service: Service, by: Author, user_id: str) -> None:
     await _commit(service, by, "user.deleted", user.id, [USERS.delete(user.id)])
 
 
+async def revoke_keys_of(service: Service, by: Author, user_id: str) -> None:
+    """In every workspace, including those that the user has left."""
+    for home_id in await homes_of(service.database, user_id):
+        await service.submit(RevokeKeysOf(user_id, by=replace(by, caller=operator_in(home_id))))
+
+
 async def log_out_everywhere(service: Service, by: Author) -> None:
     assert by.caller is not None
     user_id = by.caller.subject
-    await _commit(service, by, "user.logged_out_everywhere", user_id, [end_sessions_of(user_id)])
+    statements = [require_live(by.caller.credential_id), end_sessions_of(user_id)]
+    async with service.one_at_a_time.turn(user_id):
+        await _commit(service, by, "user.logged_out_everywhere", user_id, statements)
 
 
 async def change_password(
@@ -110,7 +119,10 @@ async def change_password(
     assert caller is not None
     assert caller.email is not None
     user = await service.passwords.check(
-        caller.email, current, address, lambda: find_user(service.database, caller.subject)
+        caller.email,
+        current,
+        address,
+        lambda: find_user(service.database, ("login", neighbourhood(address)), caller.subject),
     )
     changed = replace(user, password_hash=await service.passwords.hash(user.id, new))
     statements = [

@@ -4,7 +4,7 @@ import secrets
 import time
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TypeVar
 
 from msgspec.structs import replace
@@ -15,7 +15,9 @@ from nimbus.actors.verdicts import ConfirmCaller
 from nimbus.domain.access_tokens import AccessTokens, new_signing_key
 from nimbus.domain.errors import SetupError, workspace_forbidden
 from nimbus.domain.opaque_tokens import TokenMint, digest_of
+from nimbus.domain.recent import Recent
 from nimbus.domain.times import Clock
+from nimbus.fairness import FairGate
 from nimbus.flows.origins import ListedOrigins
 from nimbus.flows.passwords import Passwords, open_passwords
 from nimbus.settings import Settings, parse_bearer_secret, parse_secret
@@ -37,6 +39,12 @@ class Service:
     passwords: Passwords
     origins: ListedOrigins
     operator_digest: bytes
+    one_at_a_time: FairGate = field(
+        default_factory=lambda: FairGate(1024, waiting_per_lane=1024, most_lanes=100_000)
+    )
+    """Lines up what one credential or user sends outside the rate limit, before any mailbox."""
+    dead_credentials: Recent[bytes | str, bool] = field(default_factory=lambda: Recent(50_000))
+    """Key digests and session ids. None comes back to life, so none need reach its home again."""
 
     async def submit(self, change: Change[R]) -> R:
         """Have the workspace that the author acts in make a change."""

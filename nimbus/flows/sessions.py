@@ -3,8 +3,9 @@
 from msgspec import Struct
 
 from nimbus.actors.sessions import EndSession, Grant, OpenSession, RefreshSession
+from nimbus.actors.verdicts import ConfirmCaller
 from nimbus.domain import errors
-from nimbus.domain.addresses import Address
+from nimbus.domain.addresses import Address, neighbourhood
 from nimbus.domain.callers import Author
 from nimbus.domain.ids import new_id
 from nimbus.domain.scopes import Scopes
@@ -23,14 +24,14 @@ class Login(Struct, frozen=True):
 
 
 async def log_in(service: Service, by: Author, login: Login, password: str) -> Grant:
-    database = service.database
+    database, lane = service.database, ("login", neighbourhood(login.address))
     user = await service.passwords.check(
         login.email,
         password,
         login.address,
-        lambda: find_user_by_email(database, f"login {by.ip}", login.email),
+        lambda: find_user_by_email(database, lane, login.email),
     )
-    memberships = MEMBERS.parse(await database.read(user.id, memberships_of(user.id)))
+    memberships = MEMBERS.parse(await database.read(lane, memberships_of(user.id)))
     homes = [membership.workspace_id for membership in memberships]
     if not homes:
         raise errors.workspace_forbidden("You belong to no workspace. Ask to be added to one.")
@@ -48,7 +49,8 @@ async def refresh(service: Service, by: Author, refresh_token: str) -> Grant:
     if token is None:
         raise errors.token_invalid()
     change = RefreshSession(token, service.mint, service.settings, by=by)
-    grant = await service.workspaces.ask(token.home_id, change, urgent_for=token.session_id)
+    async with service.one_at_a_time.turn(("refresh", token.session_id)):
+        grant = await service.workspaces.ask(token.home_id, change, urgent_for=token.session_id)
     if grant is None:
         raise errors.Problem(
             401,
@@ -67,5 +69,6 @@ async def end_session(service: Service, by: Author, session_id: str) -> None:
         session = await find_session(service.database, caller.subject, session_id)
         if session is None:
             raise errors.not_found("session")
+        await service.workspaces.ask(home_id, ConfirmCaller(caller), caller.credential_id)
         home_id = session.workspace_id
     await service.workspaces.ask(home_id, EndSession(session_id, by=by), caller.credential_id)

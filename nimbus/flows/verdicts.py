@@ -28,6 +28,8 @@ async def judge(
         if home_id is None:
             return Verdict(None, errors.token_invalid())
         sender = digest_of(credential)
+        if service.dead_credentials.get(sender):
+            return Verdict(None, errors.key_revoked())
         message = JudgeKey(sender, address)
     else:
         claims = service.access_tokens.read(credential)
@@ -36,12 +38,17 @@ async def judge(
         if service.clock() >= claims.expires_at:
             return Verdict(None, errors.token_expired("access token", "Refresh it, or log in."))
         home_id, sender = claims.home_id, claims.session_id
+        if service.dead_credentials.get(sender):
+            return Verdict(None, errors.session_ended())
         message = JudgeSession(sender)
 
     urgent_for = sender if urgent else None
     verdict = await service.workspaces.ask(home_id, message, urgent_for)
-    if verdict.refusal is not None and not urgent:
-        verdict.caller = None
+    if verdict.refusal is not None:
+        if verdict.refusal.code == "token_revoked":
+            service.dead_credentials.put(sender, True)
+        if not urgent:
+            verdict.caller = None
     if workspace_id is None or workspace_id == home_id:
         return verdict
 

@@ -8,7 +8,7 @@ import trio
 from nimbus.actors.members import PutMember, ReloadPeople, RemoveMember
 from nimbus.actors.workspace import DeleteWorkspace, EditWorkspace
 from nimbus.domain import errors
-from nimbus.domain.callers import Author
+from nimbus.domain.callers import Author, Caller
 from nimbus.domain.ids import new_id
 from nimbus.domain.records import Member, Tier, Workspace
 from nimbus.domain.scopes import Role
@@ -18,8 +18,8 @@ from nimbus.storage.audit import audit_row
 from nimbus.storage.workspaces import WORKSPACES, find_workspaces, neighbours_of
 
 
-async def require_workspace(service: Service, workspace_id: str) -> Workspace:
-    found = await find_workspaces(service.database, workspace_id, [workspace_id])
+async def require_workspace(service: Service, caller: Caller) -> Workspace:
+    found = await find_workspaces(service.database, caller.lane, [caller.workspace_id])
     if not found:
         raise errors.not_found("workspace")
     return found[0]

@@ -65,7 +65,7 @@ def _view(route: Route) -> Callable[..., Awaitable[Response]]:
                 raise errors.not_found(name.removesuffix("_id"))
         workspace_id = ids.pop("workspace_id", None)  # handlers take it from the caller
         if workspace_id and route.access is OPERATOR:
-            await require_workspace(exchange.service, workspace_id)
+            await require_workspace(exchange.service, exchange.caller)
         given = formats.decode(exchange.body, exchange.headers.get(b"content-type", b""))
         inputs = {
             "query": read_query(hints.get("query", NoFields), exchange.scope["query_string"]),
@@ -120,7 +120,7 @@ def build_quart() -> QuartTrio:
 def guard(app: QuartTrio, service: Service) -> WorkspaceSecurityMiddleware:
     router = Router(ROUTES)
     for rule in app.url_map.iter_rules():
-        for method in set(rule.methods or ()) - {"HEAD"}:
+        for method in set(rule.methods or ()) - {"HEAD", "OPTIONS"}:
             if f"{method} {rule.rule}" not in router.routes:
                 raise SetupError(f"The route {method} {rule.rule} declares no access rule.")
     return WorkspaceSecurityMiddleware(cast(asgi.Application, app), service, router)

@@ -15,6 +15,7 @@ from nimbus.http.asgi import Headers, Receive, Scope
 
 # With two of these, Nimbus and a proxy or API behind it might each believe a different one.
 _SINGLE_HEADERS = (b"authorization", b"x-workspace-id", b"origin")
+_LARGEST_ANONYMOUS_BODY = 32 * 1024  # bounds what callers with no credential can make us hold
 _BYTE_ORDER_MARK = b"\xef\xbb\xbf"
 
 
@@ -92,16 +93,21 @@ class Exchange:
         declared = self.headers.get(b"content-length", b"").lstrip(b"0")
         if declared.isdigit() and int(declared[:20]) > asgi.LARGEST_BODY:
             raise asgi.body_too_large()
-        body = bytearray()
+        kept = asgi.LARGEST_BODY if hasattr(self, "caller") else _LARGEST_ANONYMOUS_BODY
+        body, size, more = bytearray(), 0, True
         with trio.move_on_after(asgi.ARRIVAL_SECONDS):
-            while True:
+            while more:
                 event = await receive()
                 if event["type"] != "http.request":
                     raise asgi.malformed("the connection closed before the body ended")
-                body += event.get("body", b"")
-                if len(body) > asgi.LARGEST_BODY:
+                piece, more = event.get("body", b""), event.get("more_body", False)
+                size += len(piece)
+                if size > asgi.LARGEST_BODY:
                     raise asgi.body_too_large()
-                if not event.get("more_body"):
-                    self.body = bytes(body)
-                    return
-        raise asgi.arrived_too_slowly()
+                if size <= kept:
+                    body += piece
+        if more:
+            raise asgi.arrived_too_slowly()
+        if size > kept:
+            raise errors.invalid("body", "is longer than this route's fields can be.")
+        self.body = bytes(body)

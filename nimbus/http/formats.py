@@ -1,6 +1,8 @@
 """JSON and MessagePack bodies."""
 
+import itertools
 import math
+from collections.abc import Iterator
 from datetime import datetime
 from functools import lru_cache
 from typing import Any
@@ -15,6 +17,7 @@ from nimbus.domain.text import decode_text
 JSON = b"application/json"
 MSGPACK = b"application/msgpack"
 DEEPEST_NESTING = 32
+MOST_VALUES = 5000
 
 _MSGPACK_NAMES = ("application/msgpack", "application/x-msgpack", "application/vnd.msgpack")
 _INTEGERS = range(-(2**63), 2**64)  # what MessagePack can send back
@@ -38,8 +41,10 @@ def encode(value: object, accept: bytes | None) -> tuple[bytes, bytes]:
     return JSON, _encode_json(value)
 
 
-def _plain(value: Any, depth: int) -> Any:
+def _plain(value: Any, depth: int, seen: Iterator[int]) -> Any:
     """Let through only what both formats and both databases can hold."""
+    if next(seen) > MOST_VALUES:
+        raise ValueError(f"a body may hold {MOST_VALUES} values at most.")
     if isinstance(value, str):
         if "\x00" in value:
             raise ValueError("remove the NUL character.")
@@ -47,10 +52,10 @@ def _plain(value: Any, depth: int) -> Any:
         if depth > DEEPEST_NESTING:
             raise ValueError(_TOO_DEEP)
         if isinstance(value, list):
-            return [_plain(item, depth + 1) for item in value]
-        if not all(isinstance(name, str) for name in value):
+            return [_plain(item, depth + 1, seen) for item in value]
+        if not all(isinstance(name, str) and "\x00" not in name for name in value):
             raise ValueError("use text for the names of fields.")
-        return {_plain(name, depth): _plain(item, depth + 1) for name, item in value.items()}
+        return {name: _plain(item, depth + 1, seen) for name, item in value.items()}
     elif isinstance(value, datetime):
         return value.isoformat()
     elif isinstance(value, int | float):
@@ -78,9 +83,10 @@ def decode(body: bytes, content_type: bytes) -> dict[str, Any]:
         raise invalid("body", str(error)) from None
     if not isinstance(document, dict) or not all(isinstance(name, str) for name in document):
         raise invalid("body", "send an object with named fields.")
+    seen = itertools.count(1)
     for name, value in document.items():
         try:
-            document[name] = _plain(value, 2)
+            document[name] = _plain(value, 2, seen)
         except ValueError as error:
             raise invalid(quote(name)[1:-1], str(error)) from None
     return document

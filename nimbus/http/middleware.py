@@ -74,9 +74,14 @@ class WorkspaceSecurityMiddleware:
             await self._answer(exchange, send, route.status, *route.handler(exchange))
             if log.isEnabledFor(logging.DEBUG):
                 _log(exchange, logging.DEBUG, route.status)
-        else:
-            await exchange.read_body(receive)
+            return
+        await exchange.read_body(receive)
+        if exchange.over_limit is None:
             await self._call_application(exchange, route, path, send)
+        else:
+            # Nothing else bounds these, and they must not fill the mailbox.
+            async with self._service.one_at_a_time.turn(exchange.caller.credential_id):
+                await self._call_application(exchange, route, path, send)
 
     async def _admit(self, exchange: Exchange, access: Access, ids: Mapping[str, str]) -> None:
         if access.who == "anyone":
@@ -124,9 +129,11 @@ class WorkspaceSecurityMiddleware:
                 else:
                     await send(event)
 
-        # Routing must not depend on the client's Host, and the routes read headers on the exchange.
-        scope = {**exchange.scope, "path": path, "headers": [(b"host", b"nimbus")]}
-        await self._application(scope | {EXCHANGE: exchange}, receive, send_framed)
+        # The routes read headers and the query on the exchange, so Quart cannot trip over them.
+        seen = {"path": path, "headers": [(b"host", b"nimbus")], "query_string": b""}
+        await self._application(
+            {**exchange.scope, **seen, EXCHANGE: exchange}, receive, send_framed
+        )
         if exchange.problem is not None:
             raise exchange.problem
         _log(exchange, logging.INFO, route.status)
@@ -159,11 +166,7 @@ class WorkspaceSecurityMiddleware:
             # Only a revocation that succeeds is let off the limit.
             problem = exchange.over_limit
         may_hold = problem.status in (401, 429)
-        client = (
-            exchange.headers[b"authorization"]
-            if exchange.quota
-            else neighbourhood(exchange.address)
-        )
+        client = exchange.credential() if exchange.quota else neighbourhood(exchange.address)
         if not self._refusals.is_repeated((client, may_hold)):
             _log(exchange, logging.INFO, problem.status, problem.code)
         elif may_hold and asgi.PIPELINED not in exchange.scope:

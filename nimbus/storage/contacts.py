@@ -1,6 +1,7 @@
 """SQL for contacts."""
 
 import re
+from itertools import accumulate
 
 from nimbus.domain.errors import conflict
 from nimbus.domain.records import Contact
@@ -8,6 +9,9 @@ from nimbus.domain.text import fold
 from nimbus.storage.database import Database
 from nimbus.storage.driver import Statement
 from nimbus.storage.table import Table, Window
+
+# A page of very large contacts ends early, or building it would stall every tenant.
+_CUSTOM_FIELD_BYTES_PER_PAGE = 1024 * 1024
 
 
 def _search_text(contact: Contact) -> str:
@@ -41,7 +45,8 @@ def contact_by_id(workspace_id: str, contact_id: str) -> Statement:
 
 async def list_contacts(
     database: Database, workspace_id: str, window: Window, search: str, tag: str
-) -> list[Contact]:
+) -> tuple[list[Contact], bool]:
+    """The contacts of a page, and whether more follow."""
     query = CONTACTS.select_window(
         window,
         "workspace_id = $1 AND search_text LIKE $2 ESCAPE '!' AND tag_text LIKE $3 ESCAPE '!'",
@@ -49,4 +54,7 @@ async def list_contacts(
         _containing(fold(search)),
         _containing(f"\n{fold(tag)}\n" if tag else ""),
     )
-    return CONTACTS.parse(await database.read(workspace_id, query))
+    rows = await database.read(workspace_id, query)
+    sizes = accumulate(len(row[-1]) for row in rows[: window.size])
+    fitting = sum(size <= _CUSTOM_FIELD_BYTES_PER_PAGE for size in sizes)
+    return CONTACTS.parse(rows[:fitting]), fitting < len(rows)

@@ -1,5 +1,6 @@
 """SQL for API keys. A revoked key keeps its row, so that it can still be listed."""
 
+from nimbus.domain.callers import Caller
 from nimbus.domain.records import ApiKey
 from nimbus.domain.scopes import Role
 from nimbus.storage.database import Database
@@ -13,20 +14,24 @@ def unrevoked_keys(workspace_id: str) -> Statement:
     return KEYS.select("workspace_id = $1 AND revoked_at IS NULL", workspace_id)
 
 
-async def list_keys(
-    database: Database, workspace_id: str, created_by: str | None, window: Window
-) -> list[ApiKey]:
-    if created_by is None:
-        query = KEYS.select_window(window, "workspace_id = $1", workspace_id)
+def _lane(caller: Caller) -> tuple[str, str]:
+    """Apart from the workspace's other reads, so that a flood of those cannot hide its key."""
+    return ("keys", caller.lane)
+
+
+async def list_keys(database: Database, caller: Caller, window: Window) -> list[ApiKey]:
+    """The keys that the caller manages."""
+    if caller.is_admin:
+        query = KEYS.select_window(window, "workspace_id = $1", caller.workspace_id)
     else:
         condition = "workspace_id = $1 AND created_by = $2"
-        query = KEYS.select_window(window, condition, workspace_id, created_by)
-    return KEYS.parse(await database.read(workspace_id, query))
+        query = KEYS.select_window(window, condition, caller.workspace_id, caller.subject)
+    return KEYS.parse(await database.read(_lane(caller), query))
 
 
-async def find_key(database: Database, workspace_id: str, key_id: str) -> ApiKey | None:
-    query = KEYS.select("workspace_id = $1 AND id = $2", workspace_id, key_id)
-    return next(iter(KEYS.parse(await database.read(workspace_id, query))), None)
+async def find_key(database: Database, caller: Caller, key_id: str) -> ApiKey | None:
+    query = KEYS.select("workspace_id = $1 AND id = $2", caller.workspace_id, key_id)
+    return next(iter(KEYS.parse(await database.read(_lane(caller), query))), None)
 
 
 def set_creator_role(workspace_id: str, user_id: str, role: Role) -> Statement:

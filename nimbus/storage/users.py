@@ -1,5 +1,7 @@
 """SQL for accounts, which belong to no one workspace."""
 
+from collections.abc import Hashable
+
 from nimbus.domain.errors import conflict, invalid_credentials
 from nimbus.domain.records import User
 from nimbus.storage.database import Database
@@ -13,12 +15,12 @@ USERS = Table(
 )
 
 
-async def find_user(database: Database, user_id: str) -> User | None:
-    rows = await database.read(user_id, USERS.select("id = $1", user_id))
+async def find_user(database: Database, lane: Hashable, user_id: str) -> User | None:
+    rows = await database.read(lane, USERS.select("id = $1", user_id))
     return next(iter(USERS.parse(rows)), None)
 
 
-async def find_user_by_email(database: Database, lane: str, email: str) -> User | None:
+async def find_user_by_email(database: Database, lane: Hashable, email: str) -> User | None:
     rows = await database.read(lane, USERS.select("email = $1", email))
     return next(iter(USERS.parse(rows)), None)
 
@@ -38,8 +40,8 @@ async def homes_of(database: Database, user_id: str) -> dict[str, bool]:
         " UNION SELECT workspace_id, 1 FROM members WHERE user_id = $1 ORDER BY 2",
         (user_id,),
     )
-    # A lane of its own, so that no flood of lists can hold up a revocation.
-    rows = await database.read(("homes", user_id), query)
+    # Each in a lane of its own: it goes with a commit, and no flood may hold up a revocation.
+    rows = await database.read(object(), query)
     return {workspace_id: bool(member) for workspace_id, member in rows}
 
 

@@ -11,7 +11,10 @@ from tests.support.harness import PASSWORD, expect
 
 # Who may call what, stated apart from the routes' own declarations. The first match decides.
 NEEDS = [
-    (r"GET /(healthz|readyz|\.well-known/jwks\.json)/|POST /api/v1/auth/(login|refresh)/", "nothing"),
+    (
+        r"GET /(healthz|readyz|\.well-known/jwks\.json)/|POST /api/v1/auth/(login|refresh)/",
+        "nothing",
+    ),
     (r"\w+ /api/v1/operator/.*", "operator"),
     (r"GET /api/v1/(auth/me|auth/verify|workspaces|workspaces/<workspace_id>)/", "access"),
     (r"POST /api/v1/auth/logout(-all)?/", "session"),
@@ -58,7 +61,9 @@ class Scene:
 
     async def call(self, client, route):
         path = re.sub(r"<(\w+)>", lambda name: self.ids[name[1]], route.path)
-        response = await client.request(route.method, path, self.body(route), workspace=self.admin.home)
+        response = await client.request(
+            route.method, path, self.body(route), workspace=self.admin.home
+        )
         return response.status_code, None if response.is_success else response.json()["code"]
 
 
@@ -89,7 +94,10 @@ async def callers_for(nimbus, scene, need, outsiders):
         return [], nimbus.anonymous
     if need == "operator":
         others = [client for client, _ in outsiders[1:]] + [admin, await admin.new_key()]
-        return [outsiders[0], *((client, (401, "token_invalid")) for client in others)], nimbus.operator
+        return [
+            outsiders[0],
+            *((client, (401, "token_invalid")) for client in others),
+        ], nimbus.operator
     refused = [*outsiders, (nimbus.operator, (401, "token_invalid"))]
     too_little = (403, "insufficient_scope")
     if need == "access":
@@ -100,7 +108,11 @@ async def callers_for(nimbus, scene, need, outsiders):
         # These act on the caller's own account, whichever workspace is named.
         refused = [each for each in refused if each[1][0] != 403]
         refused.append((await admin.new_key(), too_little))
-        return (refused, narrowed) if need == "session" else ([*refused, (narrowed, too_little)], admin)
+        return (
+            (refused, narrowed)
+            if need == "session"
+            else ([*refused, (narrowed, too_little)], admin)
+        )
     refused += [(narrowed, too_little), (await admin.new_key(scopes=almost_all), too_little)]
     return refused, await admin.new_key(scopes=[need])
 

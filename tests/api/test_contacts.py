@@ -48,7 +48,9 @@ async def test_another_workspaces_contact_is_absent(nimbus, admin):
 
 async def test_search_and_tag_match_text_as_text(admin):
     await admin.post("contacts/", LEAD)
-    await admin.post("contacts/", {"email": "b@example.org", "company": "100 CafeXBar", "tags": ["vi"]})
+    await admin.post(
+        "contacts/", {"email": "b@example.org", "company": "100 CafeXBar", "tags": ["vi"]}
+    )
 
     async def found(**query):
         listed = expect(await admin.get("contacts/", params=query), 200)["results"]
@@ -65,7 +67,9 @@ async def test_pages_follow_creation_and_survive_deletions(nimbus, admin):
     ids = []
     for number in range(52):
         nimbus.clock.advance(1)
-        ids.append(expect(await admin.post("contacts/", {"email": f"{number}@example.com"}), 201)["id"])
+        ids.append(
+            expect(await admin.post("contacts/", {"email": f"{number}@example.com"}), 201)["id"]
+        )
     first = expect(await admin.get("contacts/"), 200)
     assert [contact["id"] for contact in first["results"]] == ids[:50]
     await admin.delete(f"contacts/{ids[49]}/")

@@ -24,7 +24,11 @@ async def test_every_path_works_with_and_without_its_last_slash(nimbus, admin):
 async def test_errors_are_problem_documents(nimbus, admin):
     refused = await nimbus.anonymous.get("contacts/")
     problem = expect(refused, 401, "credentials_missing")
-    assert (problem["type"], problem["title"], problem["status"]) == ("about:blank", "Unauthorized", 401)
+    assert (problem["type"], problem["title"], problem["status"]) == (
+        "about:blank",
+        "Unauthorized",
+        401,
+    )
     assert "Authorization: Bearer" in problem["detail"]
     assert refused.headers["www-authenticate"] == 'Bearer realm="nimbus"'
     assert "invalid_token" in (await nimbus.client("x").verify()).headers["www-authenticate"]
@@ -35,7 +39,11 @@ async def test_errors_are_problem_documents(nimbus, admin):
 
 
 async def test_answers_are_not_cached_and_have_an_id_each(nimbus, admin):
-    answers = [await nimbus.try_login(admin.email), await admin.verify(), await admin.get("nothing")]
+    answers = [
+        await nimbus.try_login(admin.email),
+        await admin.verify(),
+        await admin.get("nothing"),
+    ]
     assert {answer.headers["cache-control"] for answer in answers} == {"no-store"}
     assert len({answer.headers["x-request-id"] for answer in answers}) == 3
 
@@ -57,7 +65,10 @@ async def test_bodies_may_be_messagepack(admin):
 async def test_json_is_read_however_it_was_saved_and_labelled(admin, encoding):
     body = '\r\n{"name": "Zürich"}\r\n'.encode(encoding)
     headers = {"Content-Type": "application/x-www-form-urlencoded"}
-    assert expect(await admin.post("api-keys/", content=body, headers=headers), 201)["name"] == "Zürich"
+    assert (
+        expect(await admin.post("api-keys/", content=body, headers=headers), 201)["name"]
+        == "Zürich"
+    )
 
 
 async def test_a_body_that_cannot_be_read_says_why(admin):
@@ -107,7 +118,11 @@ async def test_the_scheme_is_read_in_any_case_and_spacing(nimbus, admin):
 
 async def test_an_error_never_repeats_a_credential(admin):
     key = await admin.new_key()
-    for body in ({key.token: 1}, {"name": "k", "scopes": [key.token]}, {"allowed_cidrs": admin.token}):
+    for body in (
+        {key.token: 1},
+        {"name": "k", "scopes": [key.token]},
+        {"allowed_cidrs": admin.token},
+    ):
         refused = await admin.post("api-keys/", body)
         expect(refused, 400, "invalid_request")
         assert key.token[7:27] not in refused.text

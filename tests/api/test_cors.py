@@ -22,7 +22,11 @@ async def preflight(nimbus, origin):
 
 async def test_a_preflight_passes_if_any_workspace_lists_the_origin(nimbus, enterprise_admin):
     passed = await preflight(nimbus, FRONTEND)
-    assert (passed.status_code, allowed(passed), passed.headers["vary"]) == (204, FRONTEND, "Origin")
+    assert (passed.status_code, allowed(passed), passed.headers["vary"]) == (
+        204,
+        FRONTEND,
+        "Origin",
+    )
     assert "PATCH" in passed.headers["access-control-allow-methods"]
     assert passed.headers["access-control-allow-headers"] == "authorization,x-workspace-id"
     assert "access-control-allow-credentials" not in passed.headers
@@ -63,11 +67,18 @@ async def test_browsers_can_read_errors_and_limit_headers(nimbus):
         (status, PARTNER) for status in (200, 429, 401)
     ]
     exposed = set(answers[1].headers["access-control-expose-headers"].split(", "))
-    assert exposed >= {"X-RateLimit-Limit", "X-RateLimit-Remaining", "X-RateLimit-Reset", "Retry-After"}
+    assert exposed >= {
+        "X-RateLimit-Limit",
+        "X-RateLimit-Remaining",
+        "X-RateLimit-Reset",
+        "Retry-After",
+    }
 
 
 async def test_only_whole_origins_can_be_listed(enterprise_admin):
     path = f"workspaces/{enterprise_admin.home}/"
     for origin in ("*", "null", "app.example", "https://*.example", f"{PARTNER}/page", "ftp://a.b"):
-        expect_invalid(await enterprise_admin.patch(path, {"cors_origins": [origin]}), "cors_origins")
+        expect_invalid(
+            await enterprise_admin.patch(path, {"cors_origins": [origin]}), "cors_origins"
+        )
     assert expect(await enterprise_admin.get(path), 200)["cors_origins"] == []

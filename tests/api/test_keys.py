@@ -139,8 +139,15 @@ async def test_a_key_expires(nimbus, admin):
     expect(await key.verify(), 200)
     nimbus.clock.advance(1)
     expect(await key.verify(), 401, "token_expired")
-    for moment in ("2027-01-15T08:00:00Z", "2030-01-01T00:00:00", "tomorrow", "0001-01-01T00:00+23"):
-        expect_invalid(await admin.post("api-keys/", {"name": "k", "expires_at": moment}), "expires_at")
+    for moment in (
+        "2027-01-15T08:00:00Z",
+        "2030-01-01T00:00:00",
+        "tomorrow",
+        "0001-01-01T00:00+23",
+    ):
+        expect_invalid(
+            await admin.post("api-keys/", {"name": "k", "expires_at": moment}), "expires_at"
+        )
     expect(await admin.patch(key.path, {"expires_at": "9999-12-31T23:59:59-23:00"}), 200)
     expect(await key.verify(), 200)
 
@@ -187,12 +194,20 @@ async def test_last_use_and_request_count_are_current_and_outlive_the_key(nimbus
 
 async def test_a_key_is_held_to_its_blocks_and_outsiders_spend_nothing(admin):
     key = await admin.new_key(allowed_cidrs=" 192.0.2.77/24 , 2001:DB8::/32")
-    assert expect(await admin.get(key.path), 200)["allowed_cidrs"] == ["192.0.2.0/24", "2001:db8::/32"]
+    assert expect(await admin.get(key.path), 200)["allowed_cidrs"] == [
+        "192.0.2.0/24",
+        "2001:db8::/32",
+    ]
     for outside in (None, "192.0.3.1", "2001:db9::1", "unknown", "192.0.2.1, 198.51.100.1"):
         refused = await key.verify(ip=outside)
         expect(refused, 403, "ip_forbidden")
         assert refused.headers["x-ratelimit-remaining"] == "600"
-    for inside in ("192.0.2.1:4711", "::ffff:192.0.2.1", "[2001:db8::1]:443", "192.0.2.1,127.0.0.1"):
+    for inside in (
+        "192.0.2.1:4711",
+        "::ffff:192.0.2.1",
+        "[2001:db8::1]:443",
+        "192.0.2.1,127.0.0.1",
+    ):
         expect(await key.verify(ip=inside), 200)
     twice = [("Authorization", f"Bearer {key.token}"), ("X-Forwarded-For", "192.0.2.1")]
     harness = admin._harness

@@ -78,12 +78,16 @@ async def test_rotating_or_widening_takes_an_admin_of_all_its_workspaces(
     expect(await successor.verify(workspace=client_workspace), 200)
 
 
-async def test_an_admin_cannot_borrow_a_colleagues_other_workspaces(nimbus, admin, client_workspace):
+async def test_an_admin_cannot_borrow_a_colleagues_other_workspaces(
+    nimbus, admin, client_workspace
+):
     shared_key = await admin.new_key()
     further = {"workspace_ids": [client_workspace]}
     for borrower in (shared_key, await nimbus.member(admin.home, "admin")):
         expect(await borrower.patch(shared_key.path, further), 403, "workspace_forbidden")
-        expect(await borrower.post("api-keys/", {"name": "k", **further}), 403, "workspace_forbidden")
+        expect(
+            await borrower.post("api-keys/", {"name": "k", **further}), 403, "workspace_forbidden"
+        )
 
 
 async def test_a_key_is_managed_in_its_home_only(nimbus, client_workspace, agency_key):

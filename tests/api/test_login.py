@@ -81,14 +81,20 @@ async def test_a_token_narrowed_at_login_has_those_scopes_only(nimbus, admin):
         "contacts:read"
     ]
     expect(await narrow.get("contacts/"), 200)
-    refreshed = nimbus.client(expect(await nimbus.refresh(narrow.refresh_token), 200)["access_token"])
+    refreshed = nimbus.client(
+        expect(await nimbus.refresh(narrow.refresh_token), 200)["access_token"]
+    )
     for client in (narrow, refreshed):
-        expect(await client.post("contacts/", {"email": "a@example.com"}), 403, "insufficient_scope")
+        expect(
+            await client.post("contacts/", {"email": "a@example.com"}), 403, "insufficient_scope"
+        )
 
 
 async def test_login_cannot_ask_for_more_than_the_role_has(nimbus, admin):
     viewer = await nimbus.member(admin.home, "viewer")
-    expect(await nimbus.try_login(viewer.email, scopes=["contacts:write"]), 403, "insufficient_scope")
+    expect(
+        await nimbus.try_login(viewer.email, scopes=["contacts:write"]), 403, "insufficient_scope"
+    )
     expect_invalid(await nimbus.try_login(viewer.email, scopes=[]), "scopes")
     expect_invalid(await nimbus.try_login(viewer.email, scope=["contacts:read"]), "scope")
 
@@ -100,7 +106,9 @@ async def test_login_takes_the_first_workspace_joined_unless_told_another(nimbus
     assert (await nimbus.log_in(admin.email)).home == admin.home
     assert (await nimbus.log_in(admin.email, workspace_id=second)).home == second
     for workspace in (foreign, "ws_unknown", ""):
-        expect(await nimbus.try_login(admin.email, workspace_id=workspace), 403, "workspace_forbidden")
+        expect(
+            await nimbus.try_login(admin.email, workspace_id=workspace), 403, "workspace_forbidden"
+        )
     homeless = await nimbus.user()
     expect(await nimbus.try_login(homeless["email"]), 403, "workspace_forbidden")
 

@@ -37,7 +37,9 @@ async def test_an_address_belongs_to_one_user(nimbus):
     again = {"email": "A@Example.com"}
     expect(await nimbus.operator.post("operator/users/", again | {"password": PASSWORD}), 409)
     expect(await nimbus.operator.patch(f"operator/users/{second['id']}/", again), 409, "conflict")
-    assert expect(await nimbus.operator.get("operator/users/", params=again), 200)["results"] == [first]
+    assert expect(await nimbus.operator.get("operator/users/", params=again), 200)["results"] == [
+        first
+    ]
 
 
 async def test_a_new_address_shows_at_once(nimbus, admin):

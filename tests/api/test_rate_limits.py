@@ -11,7 +11,9 @@ def quota(response):
 async def at_once(nimbus, tokens):
     """One connection for each token, all open before the first request is sent."""
     wires = [await Wire.to(nimbus.url) for _ in tokens]
-    answers = await together(*(wire.ask(verify_bytes(t)) for wire, t in zip(wires, tokens, strict=True)))
+    answers = await together(
+        *(wire.ask(verify_bytes(t)) for wire, t in zip(wires, tokens, strict=True))
+    )
     await together(*(wire.stream.aclose() for wire in wires))
     return answers
 
@@ -31,7 +33,9 @@ async def test_of_700_simultaneous_requests_on_a_fresh_key_exactly_600_are_admit
     key, sibling = await admin.new_key(), await admin.new_key()
     answers = await at_once(nimbus, [key.token] * 700)
     assert statuses(answers) == {200: 600, 429: 100}
-    remaining = [int(each.headers["x-ratelimit-remaining"]) for each in answers if each.status == 200]
+    remaining = [
+        int(each.headers["x-ratelimit-remaining"]) for each in answers if each.status == 200
+    ]
     assert sorted(remaining) == list(range(600))
     assert expect(await admin.get(key.path), 200)["request_count"] == 600
     assert quota(await sibling.verify())[:2] == (600, 599)
@@ -87,7 +91,9 @@ async def test_a_request_is_charged_where_its_credential_was_issued(nimbus):
     assert quota(await (await nimbus.log_in(admin.email, workspace_id=roomy)).verify())[1] == 999
 
 
-async def test_a_request_is_charged_to_its_bucket_and_the_cap_or_to_neither(nimbus, enterprise_admin):
+async def test_a_request_is_charged_to_its_bucket_and_the_cap_or_to_neither(
+    nimbus, enterprise_admin
+):
     admin = enterprise_admin
     small, large = await admin.new_key(rate_limit=2), await admin.new_key(rate_limit=20)
     path = f"operator/workspaces/{admin.home}/"
@@ -95,7 +101,11 @@ async def test_a_request_is_charged_to_its_bucket_and_the_cap_or_to_neither(nimb
     assert statuses(await at_once(nimbus, [small.token] * 30)) == {200: 2, 429: 28}
     assert statuses(await at_once(nimbus, [large.token] * 30)) == {200: 8, 429: 22}
     capped = await admin.verify()
-    assert (capped.status_code, quota(capped)[:2], capped.headers["retry-after"]) == (429, (10, 0), "6")
+    assert (capped.status_code, quota(capped)[:2], capped.headers["retry-after"]) == (
+        429,
+        (10, 0),
+        "6",
+    )
     assert (await small.verify()).headers["retry-after"] == "30"
     await nimbus.operator.patch(path, {"workspace_rate_limit": None})
     assert quota(await large.verify())[:2] == (20, 11)
@@ -119,7 +129,9 @@ async def test_an_orderly_restart_refills_nothing(nimbus):
     assert [(await key.verify()).status_code for _ in range(2)] == [200, 429]
 
 
-async def test_logouts_revocations_and_removals_get_through_a_spent_budget(nimbus, enterprise_admin):
+async def test_logouts_revocations_and_removals_get_through_a_spent_budget(
+    nimbus, enterprise_admin
+):
     admin = enterprise_admin
     leaked, member = await admin.new_key(), await nimbus.member(admin.home)
     nimbus.clock.advance(1)

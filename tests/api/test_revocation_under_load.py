@@ -13,7 +13,9 @@ UNLIMITED = {"user_rate_limit": 10**8, "key_rate_limit": 10**8}
 
 async def statuses_after(nimbus, token, revoke, workspace):
     """The statuses of requests that began after `revoke` was answered, with many in flight."""
-    request = request_bytes("GET", "/api/v1/auth/verify/?scope=contacts:write", token, f"X-Workspace-Id: {workspace}")
+    request = request_bytes(
+        "GET", "/api/v1/auth/verify/?scope=contacts:write", token, f"X-Workspace-Id: {workspace}"
+    )
     revoked, admitted, late = False, 0, []
 
     async def hammer():
@@ -122,7 +124,9 @@ async def test_a_key_that_floods_its_workspace_can_still_be_revoked(nimbus, monk
             nursery.start_soon(record, number, leaked.delete(f"api-keys/key_{'0' * 24}/"))
             await wait_for(number + 1)
         shed = await together(leaked.verify(), leaked.delete(leaked.path), admin.verify())
-        assert [(each.status_code, each.headers["retry-after"]) for each in shed] == [(503, "1")] * 3
+        assert [(each.status_code, each.headers["retry-after"]) for each in shed] == [
+            (503, "1")
+        ] * 3
         expect(await neighbour.verify(), 200)
         waiting, submitted = box.unanswered, trio.Event()
         ask = box.ask

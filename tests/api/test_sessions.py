@@ -91,7 +91,9 @@ async def assert_ended_by_reuse(nimbus, session, newest):
 
 @pytest.mark.settings(refresh_grace_seconds=0)
 async def test_with_no_grace_time_a_token_works_once(nimbus, admin):
-    await assert_ended_by_reuse(nimbus, admin, expect(await nimbus.refresh(admin.refresh_token), 200))
+    await assert_ended_by_reuse(
+        nimbus, admin, expect(await nimbus.refresh(admin.refresh_token), 200)
+    )
 
 
 async def test_a_refresh_token_dies_after_30_days_without_use(nimbus, admin):
@@ -131,7 +133,9 @@ async def test_logout_all_ends_every_session_in_every_workspace(nimbus, admin, e
 async def test_the_session_list_shows_device_address_and_last_use(nimbus, admin, elsewhere):
     nimbus.clock.advance(9)
     body = {"email": admin.email, "password": PASSWORD}
-    await nimbus.anonymous.post("auth/login/", body, ip="192.0.2.9", headers={"User-Agent": "Phone"})
+    await nimbus.anonymous.post(
+        "auth/login/", body, ip="192.0.2.9", headers={"User-Agent": "Phone"}
+    )
     nimbus.clock.advance(50)
     await elsewhere.verify()
     nimbus.clock.advance(60)
@@ -159,7 +163,9 @@ async def test_a_password_change_ends_the_other_sessions(nimbus, admin, elsewher
     change = {"current_password": PASSWORD, "new_password": "a new password"}
     wrong = await admin.post("auth/password/", change | {"current_password": "not this"})
     expect(wrong, 401, "invalid_credentials")
-    expect_invalid(await admin.post("auth/password/", change | {"new_password": "x"}), "new_password")
+    expect_invalid(
+        await admin.post("auth/password/", change | {"new_password": "x"}), "new_password"
+    )
     expect(await elsewhere.verify(), 200)
     expect(await admin.post("auth/password/", change), 204)
     await assert_ended(nimbus, elsewhere)

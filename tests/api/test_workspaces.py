@@ -38,7 +38,10 @@ async def test_a_token_has_what_the_role_has_now_in_the_workspace_it_acts_in(nim
     await nimbus.join(admin.home, visitor.id, "member")
     for role, scopes in (("viewer", READS), ("admin", ["admin:*"]), ("member", READS + WRITES)):
         for user in (member, visitor):
-            assert expect(await admin.patch(f"members/{user.id}/", {"role": role}), 200)["role"] == role
+            assert (
+                expect(await admin.patch(f"members/{user.id}/", {"role": role}), 200)["role"]
+                == role
+            )
             assert expect(await user.verify(workspace=admin.home), 200)["scopes"] == sorted(scopes)
     assert expect(await visitor.verify(), 200)["scopes"] == ["admin:*"]
 

@@ -111,7 +111,9 @@ class Tenants:
         body = {"name": "Acme", "tier": tier}
         created = expect(await self.operator.post("operator/workspaces/", body), 201)
         if settings:
-            expect(await self.operator.patch(f"operator/workspaces/{created['id']}/", settings), 200)
+            expect(
+                await self.operator.patch(f"operator/workspaces/{created['id']}/", settings), 200
+            )
         return created["id"]
 
     async def join(self, workspace, user_id, role):

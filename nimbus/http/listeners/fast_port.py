@@ -125,7 +125,7 @@ class FastConnection:
             "server": self._server,
             "extensions": {},
         }
-        if self._reader.buffer and not self._reader.in_body:
+        if self._reader.has_pipelined_request:
             scope[asgi.PIPELINED] = True
         return scope
 

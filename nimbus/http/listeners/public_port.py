@@ -20,6 +20,7 @@ from hypercorn import Config
 from hypercorn.app_wrappers import ASGIWrapper
 from hypercorn.events import Event as TransportEvent
 from hypercorn.events import RawData
+from hypercorn.protocol.h2 import H2Protocol
 from hypercorn.trio.tcp_server import TCPServer
 from hypercorn.trio.worker_context import WorkerContext
 
@@ -105,6 +106,18 @@ class _Request:
         await self._send(event)
 
 
+class _FinishedStream:
+    async def handle(self, event: object) -> None:
+        """Drop it."""
+
+
+class _Http2Streams(dict[int, Any]):
+    """Hypercorn would end the whole connection over body data that comes after its answer."""
+
+    def __missing__(self, stream_id: int) -> _FinishedStream:
+        return _FinishedStream()
+
+
 class PublicConnection(TCPServer):
     def __init__(self, port: "PublicPort", peer: socket.socket) -> None:
         self._application = port.application
@@ -176,6 +189,9 @@ class PublicConnection(TCPServer):
         if scope["type"] != "http":
             await self._application(scope, receive, send)
             return
+        protocol = self.protocol.protocol
+        if isinstance(protocol, H2Protocol) and type(protocol.streams) is dict:
+            protocol.streams = _Http2Streams(protocol.streams)
         request = _Request(scope, receive, send)
         self._requests += 1
         try:

@@ -69,6 +69,10 @@ class RequestReader:
         self._bytes_due = 0
         self._trailer_bytes: int | None = None
 
+    @property
+    def has_pipelined_request(self) -> bool:
+        return not self.in_body and b"\r\n\r\n" in self.buffer
+
     def _feed(self, data: bytes) -> None:
         try:
             self._parser.feed_data(data)

@@ -21,7 +21,7 @@ routes = RouteGroup()
 
 READ = Access(scope="contacts:read")
 WRITE = Access(scope="contacts:write")
-_LARGEST_CUSTOM_FIELDS = 64 * 1024  # keeps a page of 500 contacts within bounds
+_LARGEST_CUSTOM_FIELDS = 64 * 1024
 
 Line = Annotated[str, parse_line]
 
@@ -94,8 +94,8 @@ async def create_contact(exchange: Exchange, body: NewContactBody) -> ContactVie
 @routes.add("GET", "/contacts/", READ)
 async def find_contacts(exchange: Exchange, query: ContactQuery) -> Page[ContactView]:
     database, workspace_id = exchange.service.database, exchange.caller.workspace_id
-    found = await list_contacts(database, workspace_id, query.window, query.search, query.tag)
-    return query.page([_view(contact) for contact in found])
+    found, more = await list_contacts(database, workspace_id, query.window, query.search, query.tag)
+    return Page([_view(contact) for contact in found], found[-1].id if more else None)
 
 
 @routes.add("GET", "/contacts/<contact_id>/", READ)

@@ -102,7 +102,7 @@ async def _views(exchange: Exchange, keys: list[ApiKey]) -> list[KeyView]:
 
 
 async def _stored_key(exchange: Exchange, key_id: str) -> ApiKey:
-    key = await find_key(exchange.service.database, exchange.caller.workspace_id, key_id)
+    key = await find_key(exchange.service.database, exchange.caller, key_id)
     if key is None or not may_manage(exchange.caller, key):
         raise errors.not_found("API key")
     return key
@@ -131,9 +131,7 @@ async def create_key(exchange: Exchange, body: NewKeyBody) -> KeyView:
 
 @routes.add("GET", "/api-keys/", MANAGE_KEYS)
 async def list_managed_keys(exchange: Exchange, query: PageQuery) -> Page[KeyView]:
-    caller = exchange.caller
-    created_by = None if caller.is_admin else caller.subject
-    keys = await list_keys(exchange.service.database, caller.workspace_id, created_by, query.window)
+    keys = await list_keys(exchange.service.database, exchange.caller, query.window)
     return query.page(await _views(exchange, keys))
 
 

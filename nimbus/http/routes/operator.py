@@ -9,7 +9,7 @@ from nimbus.http.access import OPERATOR
 from nimbus.http.exchange import Exchange
 from nimbus.http.inputs import Email, Name, NewPassword, given_fields
 from nimbus.http.paging import Page, PageQuery
-from nimbus.http.routes.members import set_role
+from nimbus.http.routes.members import RemovalQuery, set_role
 from nimbus.http.routes.workspaces import (
     WorkspaceSettings,
     WorkspaceView,
@@ -106,11 +106,19 @@ async def read_user(exchange: Exchange, user_id: str) -> UserView:
 
 
 @routes.add("PATCH", "/users/<user_id>/", OPERATOR)
-async def edit_user(exchange: Exchange, user_id: str, body: EditUserBody) -> UserView:
+async def edit_user(
+    exchange: Exchange, user_id: str, body: EditUserBody, query: RemovalQuery
+) -> UserView:
     values = given_fields(body)
-    return _user_view(await accounts.edit_user(exchange.service, exchange.author, user_id, values))
+    user = await accounts.edit_user(exchange.service, exchange.author, user_id, values)
+    if query.revoke_keys:
+        await accounts.revoke_keys_of(exchange.service, exchange.author, user_id)
+    return _user_view(user)
 
 
 @routes.add("DELETE", "/users/<user_id>/", OPERATOR, 204)
-async def delete_user(exchange: Exchange, user_id: str) -> None:
+async def delete_user(exchange: Exchange, user_id: str, query: RemovalQuery) -> None:
+    if query.revoke_keys:
+        # Disabled first, so that no key is made in between, and a failure can be retried.
+        await edit_user(exchange, user_id, EditUserBody(disabled=True), query)
     await accounts.delete_user(exchange.service, exchange.author, user_id)

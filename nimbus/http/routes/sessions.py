@@ -23,7 +23,7 @@ routes = RouteGroup()
 
 LOGOUT = Access("session", urgent=True)
 OWN_ACCOUNT = Access("session", unnarrowed=True)
-END_OWN_SESSION = Access("session", unnarrowed=True, urgent=True)
+END_OWN_SESSIONS = Access("session", unnarrowed=True, urgent=True)
 _LONGEST_DEVICE = 300
 
 
@@ -138,12 +138,12 @@ async def list_own_sessions(exchange: Exchange, query: PageQuery) -> Page[Sessio
     return query.page(views)
 
 
-@routes.add("DELETE", "/sessions/<session_id>/", END_OWN_SESSION, 204)
+@routes.add("DELETE", "/sessions/<session_id>/", END_OWN_SESSIONS, 204)
 async def end_session(exchange: Exchange, session_id: str) -> None:
     await sessions.end_session(exchange.service, exchange.author, session_id)
 
 
-@routes.add("POST", "/password/", OWN_ACCOUNT, 204)
+@routes.add("POST", "/password/", END_OWN_SESSIONS, 204)
 async def change_password(exchange: Exchange, body: PasswordBody) -> None:
     await accounts.change_password(
         exchange.service,

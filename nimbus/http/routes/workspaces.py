@@ -62,7 +62,7 @@ async def list_within_reach(exchange: Exchange, query: PageQuery) -> Page[Worksp
 
 @routes.add("GET", "/workspaces/<workspace_id>/", ANY_CREDENTIAL)
 async def read_workspace(exchange: Exchange) -> WorkspaceView:
-    workspace = await workspaces.require_workspace(exchange.service, exchange.caller.workspace_id)
+    workspace = await workspaces.require_workspace(exchange.service, exchange.caller)
     return workspace_view(workspace)
 
 
