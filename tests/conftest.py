@@ -1,7 +1,11 @@
+import functools
+import inspect
 import logging
+import threading
 
 import hypothesis
 import pytest
+import trio
 from argon2 import PasswordHasher
 
 from nimbus.domain.addresses import parse_networks
@@ -20,6 +24,36 @@ hypothesis.settings.register_profile(
     suppress_health_check=[hypothesis.HealthCheck.too_slow],
 )
 hypothesis.settings.load_profile("seeded")
+
+
+def _with_watchdog(test, seconds):
+    """Cancels a test that hangs, so that its servers are stopped in order, whatever its clock."""
+
+    @functools.wraps(test)
+    async def watched(**fixtures):
+        with trio.CancelScope() as scope:
+            token = trio.lowlevel.current_trio_token()
+            timer = threading.Timer(seconds, token.run_sync_soon, [scope.cancel])
+            timer.start()
+            try:
+                await test(**fixtures)
+            except trio.Cancelled as cancelled:
+                if scope.cancel_called:
+                    raise TimeoutError(f"still waiting after {seconds} s") from cancelled
+                raise
+            finally:
+                timer.cancel()
+        assert not scope.cancel_called, f"still waiting after {seconds} s"
+
+    return watched
+
+
+def pytest_collection_modifyitems(items, config):
+    for item in items:
+        if inspect.iscoroutinefunction(item.obj):
+            marker = item.get_closest_marker("timeout")
+            seconds = marker.args[0] if marker else config.getoption("timeout")
+            item.obj = _with_watchdog(item.obj, float(seconds or config.getini("timeout")) * 0.7)
 
 
 @pytest.fixture(autouse=True)

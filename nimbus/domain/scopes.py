@@ -29,7 +29,9 @@ def parse_scopes(given: str | Iterable[str]) -> Scopes:
         raise ValueError("name at least one scope.")
     for name in sorted(names):
         if name not in KNOWN_SCOPES:
-            raise ValueError(f"unknown scope {quote(name)}.{suggest(name, KNOWN_SCOPES, 0)}")
+            subject = name.partition(":")[0] + ":"
+            near = [known for known in KNOWN_SCOPES if known.startswith(subject)] or KNOWN_SCOPES
+            raise ValueError(f"unknown scope {quote(name)}.{suggest(name, near, 0)}")
     return tuple(sorted(names))
 
 

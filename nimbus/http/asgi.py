@@ -16,6 +16,10 @@ LARGEST_HEAD = 32 * 1024
 LARGEST_BODY = 1024 * 1024
 ARRIVAL_SECONDS = 30
 SEND_SECONDS = 30
+IDLE_SECONDS = 75  # longer than nginx keeps an upstream connection, so the proxy closes first
+LINGER_SECONDS = 2
+ARRIVAL_DEADLINE = "nimbus.arrival_deadline"
+"""In the scope if the request's time to arrive began before its head was complete."""
 PIPELINED = "nimbus.pipelined"
 """In the scope if more requests already wait behind this one on its connection."""
 

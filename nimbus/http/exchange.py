@@ -95,7 +95,8 @@ class Exchange:
             raise asgi.body_too_large()
         kept = asgi.LARGEST_BODY if hasattr(self, "caller") else _LARGEST_ANONYMOUS_BODY
         body, size, more = bytearray(), 0, True
-        with trio.move_on_after(asgi.ARRIVAL_SECONDS):
+        latest = trio.current_time() + asgi.ARRIVAL_SECONDS
+        with trio.move_on_at(min(latest, self.scope.get(asgi.ARRIVAL_DEADLINE, latest))):
             while more:
                 event = await receive()
                 if event["type"] != "http.request":

@@ -93,6 +93,16 @@ async def test_bad_fields_are_named(admin):
         ("custom_fields", {"a": "\x00"}),
         ("custom_fields", {"a": 2**64}),
         ("custom_fields", {"a": "x" * 70_000}),
+        ("custom_fields", {"a": [0] * 5001}),
         ("id", "cont_1"),
     ):
         expect_invalid(await admin.post("contacts/", LEAD | {field: value}), field)
+
+
+async def test_a_page_of_very_large_contacts_ends_early_and_loses_none(admin):
+    for number in range(20):
+        contact = {"email": f"{number}@example.com", "custom_fields": {"notes": "x" * 60_000}}
+        expect(await admin.post("contacts/", contact), 201)
+    first = expect(await admin.get("contacts/"), 200)
+    rest = expect(await admin.get("contacts/", params={"cursor": first["next_cursor"]}), 200)
+    assert (len(first["results"]), len(rest["results"]), rest["next_cursor"]) == (17, 3, None)

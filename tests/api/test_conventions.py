@@ -127,3 +127,8 @@ async def test_an_error_never_repeats_a_credential(admin):
         expect(refused, 400, "invalid_request")
         assert key.token[7:27] not in refused.text
         assert admin.token[3:27] not in refused.text
+
+
+async def test_a_caller_with_no_credential_cannot_make_us_hold_a_large_body(nimbus):
+    expect_invalid(await nimbus.try_login("a@example.com", "x" * 100_000), "body")
+    expect(await nimbus.try_login("a@example.com", "x" * 2**20), 413, "body_too_large")

@@ -234,3 +234,17 @@ async def test_a_key_is_capped_by_its_creators_role_even_after_they_leave(nimbus
     await nimbus.restart()
     expect(await key.get("contacts/"), 200)
     expect(await key.post("contacts/", {"email": "a@example.com"}), 403, "insufficient_scope")
+
+
+async def test_rotation_does_not_lift_a_key_above_what_it_had_or_what_the_rotator_may_give(
+    nimbus, enterprise_admin
+):
+    admin = enterprise_admin
+    demoted = await nimbus.member(admin.home, "admin")
+    capped, lifted = await demoted.new_key(), await demoted.new_key(scopes=READ, rate_limit=9000)
+    await admin.patch(f"members/{demoted.id}/", {"role": "viewer"})
+    successor = expect(await admin.post(f"{capped.path}rotate/", {"grace_seconds": 0}), 201)
+    assert all(scope.endswith(":read") for scope in successor["scopes"])
+    assert successor["created_by"] == admin.id
+    refused = await demoted.post(f"{lifted.path}rotate/", {"grace_seconds": 9999})
+    expect(refused, 403, "insufficient_scope")

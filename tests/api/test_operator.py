@@ -100,3 +100,29 @@ async def test_every_change_has_its_audit_row(nimbus, admin):
         ("user.logged_out_everywhere", admin.id),
     ]
     assert rows[5][2:] == (answers[1].json()["id"], "192.0.2.1", answers[1].headers["x-request-id"])
+
+
+@pytest.mark.parametrize(("method", "body"), [("PATCH", {"disabled": True}), ("DELETE", None)])
+async def test_a_users_keys_can_be_revoked_with_them_even_where_they_have_left(
+    nimbus, admin, method, body
+):
+    left = await nimbus.workspace()
+    await nimbus.join(left, admin.id, "admin")
+    keys = [await admin.new_key(), await admin.new_key(workspace=left)]
+    colleagues = await (await nimbus.member(left, "admin")).new_key()
+    await nimbus.operator.delete(f"operator/workspaces/{left}/members/{admin.id}/")
+    assert (
+        await nimbus.operator.request(method, f"operator/users/{admin.id}/?revoke_keys=true", body)
+    ).is_success
+    for key in keys:
+        expect(await key.verify(), 401, "token_revoked")
+    expect(await colleagues.verify(), 200)
+
+
+async def test_no_flood_of_lists_keeps_the_operator_or_an_admin_from_a_key(nimbus, admin):
+    key = await admin.new_key()
+    path = f"operator/workspaces/{admin.home}/"
+    async with nimbus.service.database._readers.turn(admin.home):
+        expect(await admin.get("api-keys/"), 200)
+        expect(await nimbus.operator.get(f"{path}api-keys/"), 200)
+        expect(await nimbus.operator.delete(path + key.path), 204)

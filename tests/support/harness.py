@@ -1,4 +1,4 @@
-"""The whole service inside the test's process, on real sockets, with a wall clock that stands still."""
+"""The whole service in the test's process, on real sockets, with a wall clock that stands still."""
 
 import itertools
 from contextlib import asynccontextmanager
@@ -14,6 +14,7 @@ from nimbus.storage.driver import Statement
 OPERATOR_TOKEN = "an-operator-token-for-tests-only-0123456789"
 PASSWORD = "correct horse battery"
 START = 1_800_000_000.0
+_user_numbers = itertools.count()
 
 
 class StoppedClock:
@@ -102,7 +103,6 @@ class Tenants:
         self.http = http
         self.anonymous = Client(self)
         self.operator = Client(self, OPERATOR_TOKEN)
-        self._numbers = itertools.count()
 
     def client(self, token):
         return Client(self, token)
@@ -121,7 +121,7 @@ class Tenants:
         return expect(await self.operator.put(path, {"role": role}), 200)
 
     async def user(self, email=None, password=PASSWORD):
-        body = {"email": email or f"user{next(self._numbers)}@example.com", "password": password}
+        body = {"email": email or f"user{next(_user_numbers)}@example.com", "password": password}
         return expect(await self.operator.post("operator/users/", body), 201)
 
     async def try_login(self, email, password=PASSWORD, ip=None, **fields):

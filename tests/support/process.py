@@ -63,12 +63,12 @@ class Served(Tenants):
 
 
 @asynccontextmanager
-async def serving(folder, *flags, command=NIMBUS, **variables):
+async def serving(folder, *flags, command=(*NIMBUS, "serve"), **variables):
     """`nimbus serve` in `folder`, killed at the end if it still runs."""
     log_file = folder / "serve.log"
     with log_file.open("w") as log:
         process = await trio.lowlevel.open_process(
-            [*command, "serve", *ANY_PORTS, *map(str, flags)],
+            [*command, *ANY_PORTS, *map(str, flags)],
             cwd=folder,
             env=environment(**{"NIMBUS_OPERATOR_TOKEN": OPERATOR_TOKEN} | variables),
             stdout=subprocess.PIPE,

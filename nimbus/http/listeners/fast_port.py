@@ -19,8 +19,6 @@ from nimbus.http.problems import closing_response
 
 log = logging.getLogger(__name__)
 
-IDLE_SECONDS = 75  # longer than nginx keeps an upstream connection, so the proxy closes first
-LINGER_SECONDS = 2
 _RECEIVE_BYTES = 16 * 1024
 _ASGI = {"version": "3.0", "spec_version": "2.4"}
 
@@ -99,7 +97,7 @@ class FastConnection:
         if reader.buffer:
             await checkpoint()  # a pipelining client gets one request a turn, like any other
         else:
-            reader.buffer = await self._read(trio.current_time() + IDLE_SECONDS)
+            reader.buffer = await self._read(trio.current_time() + asgi.IDLE_SECONDS)
             if not reader.buffer:
                 return None
         self._arrival_deadline = trio.current_time() + asgi.ARRIVAL_SECONDS
@@ -230,6 +228,6 @@ class FastConnection:
     async def _linger(self) -> None:
         """Closing with unread input would reset the connection, and the answer with it."""
         self._socket.shutdown(socket.SHUT_WR)
-        with trio.move_on_after(LINGER_SECONDS):
+        with trio.move_on_after(asgi.LINGER_SECONDS):
             while await self._read(math.inf):
                 pass

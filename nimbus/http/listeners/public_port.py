@@ -11,15 +11,15 @@ import re
 import socket
 import ssl
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, cast
 
 import trio
 from hypercorn import Config
 from hypercorn.app_wrappers import ASGIWrapper
+from hypercorn.events import Closed, RawData
 from hypercorn.events import Event as TransportEvent
-from hypercorn.events import RawData
 from hypercorn.protocol.h2 import H2Protocol
 from hypercorn.trio.tcp_server import TCPServer
 from hypercorn.trio.worker_context import WorkerContext
@@ -32,7 +32,7 @@ from nimbus.logs import fields
 
 log = logging.getLogger(__name__)
 
-_LINGER_SECONDS = 2
+_FINAL_HEAD = re.compile(rb"HTTP/1\.1 [2-5]")
 _BARE_REFUSAL = re.compile(
     rb"HTTP/1\.1 (400|431|501) [^\r]*\r\ncontent-length: 0\r\nconnection: close\r\n", re.I
 )
@@ -43,7 +43,8 @@ def _config() -> Config:
     config.errorlog = logging.getLogger("hypercorn")
     config.include_server_header = False
     config.keep_alive_max_requests = 2**30
-    config.keep_alive_timeout = asgi.ARRIVAL_SECONDS  # also the time for a head to arrive
+    config.keep_alive_timeout = asgi.IDLE_SECONDS
+    config.ssl_handshake_timeout = asgi.ARRIVAL_SECONDS
     config.h11_max_incomplete_size = asgi.LARGEST_HEAD
     return config
 
@@ -82,25 +83,21 @@ def _check_head(scope: Scope) -> Problem | None:
 class _Request:
     """Reads what the application left of a body, or the client would lose the answer to a reset."""
 
-    def __init__(self, scope: Scope, receive: Receive, send: Send) -> None:
+    def __init__(self, receive: Receive, send: Send) -> None:
         self._receive, self._send = receive, send
-        self._is_http1 = scope["http_version"].startswith("1")
-        self.must_close = False
-        self.body_pending = True
+        self._body_pending = True
 
     async def receive(self) -> Event:
         event = await self._receive()
-        self.body_pending = event.get("more_body", False)
+        self._body_pending = event.get("more_body", False)
         return event
 
     async def send(self, event: Event) -> None:
-        if event["type"] == "http.response.start":
-            if self._is_http1 and (self.must_close or event["status"] in (408, 413)):
-                event["headers"] = [*event["headers"], (b"connection", b"close")]
-        elif self.body_pending and not event.get("more_body"):
+        ends = event["type"] == "http.response.body" and not event.get("more_body")
+        if ends and self._body_pending:
             await self._send({**event, "more_body": True})
-            with trio.move_on_after(_LINGER_SECONDS):
-                while self.body_pending:
+            with trio.move_on_after(asgi.LINGER_SECONDS):
+                while self._body_pending:
                     await self.receive()
             event = {"type": "http.response.body"}
         await self._send(event)
@@ -130,12 +127,18 @@ class PublicConnection(TCPServer):
         self._running = trio.CancelScope()
         self._requests = 0
         self._draining = False
+        self._announces_close = False
+        self._arrival_deadline = math.inf  # of an HTTP/1 request whose head has begun to arrive
         self._send_deadlines: dict[object, float] = {}
-        self._idle_deadline = trio.current_time() + asgi.ARRIVAL_SECONDS
+        self._idle_deadline = trio.current_time() + asgi.IDLE_SECONDS
 
     @property
     def is_idle(self) -> bool:
         return not self._requests
+
+    @property
+    def _is_http1(self) -> bool:
+        return not isinstance(self.protocol.protocol, H2Protocol)
 
     @property
     def deadline(self) -> float:
@@ -171,32 +174,67 @@ class PublicConnection(TCPServer):
         finally:
             del self._send_deadlines[token]
 
+    async def _read_data(self) -> None:
+        """As Hypercorn's, but a head has one deadline however slowly it trickles in."""
+        data = None
+        while data != b"":
+            with trio.move_on_at(self._arrival_deadline) as waiting:
+                try:
+                    data = bytes(await self.stream.receive_some())
+                except (trio.ClosedResourceError, trio.BrokenResourceError):
+                    break
+            if not waiting.cancelled_caught and data is not None:
+                if self._is_http1 and self.is_idle and self._arrival_deadline == math.inf:
+                    self._arrival_deadline = trio.current_time() + asgi.ARRIVAL_SECONDS
+                await self.protocol.handle(RawData(data))
+            elif not self._is_http1:
+                self._arrival_deadline = math.inf
+            elif self._arrival_deadline <= trio.current_time():
+                await self.protocol_send(RawData(closing_response(asgi.arrived_too_slowly())))
+                await self.protocol_send(Closed())
+                return
+        await self.protocol.handle(Closed())
+
     async def protocol_send(self, event: TransportEvent) -> None:
         if isinstance(event, RawData) and (bare := _BARE_REFUSAL.match(event.data)):
             # What h11 refuses, Hypercorn answers with no body.
             too_large = bare[1] == b"431"
             problem = asgi.head_too_large() if too_large else asgi.malformed("it is not HTTP/1.1")
             event = RawData(closing_response(problem))
-        with self._sending():
+        elif isinstance(event, RawData) and self._announces_close and _FINAL_HEAD.match(event.data):
+            self._announces_close = False
+            event = RawData(event.data.replace(b"\r\n", b"\r\nconnection: close\r\n", 1))
+        # Hypercorn may close the connection while an answer is still being sent.
+        with self._sending(), suppress(trio.BusyResourceError):
             await super().protocol_send(event)
+
+    async def _close_after_answer(self) -> None:
+        """Told by a header, h11 would drop the answer if a pipelined request followed."""
+        if self._is_http1:
+            self._announces_close = True
+            await self.context.terminated.set()
 
     async def _serve_request(self, scope: Scope, receive: Receive, send: Send) -> None:
         async def send_in_time(event: Event) -> None:
-            request.must_close |= self._draining
+            if event["type"] == "http.response.start" and (
+                self._draining or problem or event["status"] in (408, 413)
+            ):
+                await self._close_after_answer()
             with self._sending():
                 await request.send(event)
 
+        scope[asgi.ARRIVAL_DEADLINE], self._arrival_deadline = self._arrival_deadline, math.inf
         if scope["type"] != "http":
             await self._application(scope, receive, send)
             return
         protocol = self.protocol.protocol
         if isinstance(protocol, H2Protocol) and type(protocol.streams) is dict:
             protocol.streams = _Http2Streams(protocol.streams)
-        request = _Request(scope, receive, send)
+        request = _Request(receive, send)
+        problem = _check_head(scope)
         self._requests += 1
         try:
-            if problem := _check_head(scope):
-                request.must_close = True
+            if problem:
                 headers, body = render_problem(problem)
                 await send_in_time(
                     {"type": "http.response.start", "status": problem.status, "headers": headers}
@@ -206,7 +244,7 @@ class PublicConnection(TCPServer):
                 await self._application(scope, request.receive, send_in_time)
         finally:
             self._requests -= 1
-            self._idle_deadline = trio.current_time() + asgi.ARRIVAL_SECONDS
+            self._idle_deadline = trio.current_time() + asgi.IDLE_SECONDS
             if self._draining and self.is_idle:
                 self.abort()
 

@@ -1,0 +1,189 @@
+"""The life of actors, with a real database and a mock clock that the tests move by hand."""
+
+import pytest
+import trio
+import trio.testing
+
+from nimbus.actors import mailbox, registry
+from nimbus.actors.actor import MESSAGES_PER_TURN
+from nimbus.actors.messages import Change, Query
+from nimbus.domain.callers import Author
+from nimbus.domain.errors import Problem
+from tests.support.clock import jump
+from tests.support.faults import WriteFaults
+from tests.support.harness import expect, new_http_client, open_harness, settings_for, together
+
+
+class Crash(Query):
+    def answer(self, state, now):
+        state.keys.clear()
+        state.keys_by_digest.clear()
+        raise RuntimeError("a planted bug")
+
+
+class CrashingChange(Change):
+    async def plan(self, draft):
+        raise RuntimeError("a planted bug")
+
+
+class Note(Query):
+    served: list
+
+    def answer(self, state, now):
+        self.served.append(state.id)
+
+
+@pytest.fixture
+async def nimbus(tmp_path):
+    async with open_harness(settings_for(tmp_path)) as harness:
+        yield harness
+
+
+async def status_of(nimbus, workspace, message):
+    try:
+        await nimbus.service.workspaces.ask(workspace, message)
+    except Problem as problem:
+        return problem.status
+    return 200
+
+
+@pytest.mark.logs_errors
+@pytest.mark.parametrize("crash", [Crash(), CrashingChange(by=Author(None))])
+async def test_a_crash_stays_in_its_workspace_and_refills_nothing(nimbus, admin, crash):
+    key, neighbour = await admin.new_key(), await nimbus.admin()
+    await key.verify()
+    served = []
+    crashed, beside = await together(
+        status_of(nimbus, admin.home, crash), status_of(nimbus, neighbour.home, Note(served))
+    )
+    assert (crashed, beside) == (503, 200)
+    assert (await key.verify()).headers["x-ratelimit-remaining"] == "598"
+
+
+@pytest.mark.logs_errors
+async def test_callers_waiting_at_a_crash_get_503(nimbus, admin):
+    faults = WriteFaults(nimbus.service)
+    faults.hold()
+    answers = []
+
+    async def create(number):
+        answers.append(await admin.post("contacts/", {"email": f"{number}@example.com"}))
+
+    async with trio.open_nursery() as writers:
+        for number in range(3):
+            writers.start_soon(create, number)
+        await trio.testing.wait_all_tasks_blocked(0.1)
+        assert await status_of(nimbus, admin.home, Crash()) == 503
+        faults.release()
+    assert sorted(answer.status_code for answer in answers) == [201, 503, 503]
+    assert len(expect(await admin.get("contacts/"), 200)["results"]) == 1
+
+
+@pytest.mark.logs_errors
+async def test_restarts_have_a_budget_and_then_back_off(nimbus, admin, mock_clock):
+    for _ in range(3):
+        await status_of(nimbus, admin.home, Crash())
+        expect(await admin.verify(), 200)
+    for pause in (1, 2, 4):
+        await status_of(nimbus, admin.home, Crash())
+        refused = await admin.verify()
+        assert (refused.status_code, refused.headers["retry-after"]) == (503, str(pause))
+        await jump(pause)
+        expect(await admin.verify(), 200)
+
+
+async def test_an_idle_actor_leaves_after_saving_and_comes_back_on_demand(
+    nimbus, admin, mock_clock
+):
+    key, busy = await admin.new_key(), await nimbus.admin()
+    await key.verify()
+    workspaces = nimbus.service.workspaces
+    for _ in range(2):
+        assert workspaces.is_live(admin.home)
+        await workspaces.ask(busy.home, Note([]))
+        await jump(registry.SWEEP_SECONDS)
+    assert (workspaces.is_live(admin.home), workspaces.is_live(busy.home)) == (False, True)
+    nimbus.http = new_http_client()  # the old connections have timed out
+    async with nimbus.http:
+        assert (await key.verify()).headers["x-ratelimit-remaining"] == "598"
+
+
+async def test_buckets_and_counts_are_checkpointed_each_second(nimbus, admin, mock_clock):
+    key = await admin.new_key()
+    await key.verify()
+    assert await nimbus.rows("SELECT subject FROM checkpoints") == []
+    await jump(1)
+    assert (key.id,) in await nimbus.rows("SELECT subject FROM checkpoints")
+
+
+async def test_live_actors_are_bounded(nimbus, monkeypatch, mock_clock):
+    monkeypatch.setattr(registry, "MOST_LIVE_ACTORS", 2)
+    admins = [await nimbus.admin() for _ in range(3)]
+    assert [nimbus.service.workspaces.is_live(each.home) for each in admins] == [False, True, True]
+    assert [(await each.verify()).status_code for each in admins] == [200, 200, 503]
+    await jump(1)
+    expect(await admins[2].verify(), 200)
+
+
+async def test_a_forged_or_dead_credential_reaches_no_mailbox(nimbus, admin):
+    key = await admin.new_key()
+    await nimbus.restart()
+    for forged in (key.token[:50] + "x" + key.token[51:], admin.token[:-8] + "A" * 8):
+        expect(await nimbus.client(forged).verify(), 401, "token_invalid")
+    assert not nimbus.service.workspaces.is_live(admin.home)
+    await admin.delete(key.path)
+    await key.verify()
+    nimbus.service.workspaces._live[admin.home].stop()
+    await trio.testing.wait_all_tasks_blocked()
+    expect(await key.verify(), 401, "token_revoked")
+
+
+async def test_verdicts_go_on_while_a_commit_waits(nimbus, admin):
+    key = await admin.new_key()
+    faults = WriteFaults(nimbus.service)
+    faults.hold()
+    async with trio.open_nursery() as revoking:
+        revoking.start_soon(admin.delete, key.path)
+        await faults.is_holding.wait()
+        expect(await key.verify(), 200)
+        faults.release()
+    expect(await key.verify(), 401)
+
+
+async def test_the_1025th_waiting_request_is_shed_in_that_workspace_only(nimbus, admin):
+    neighbour = await nimbus.admin()
+    flood = [status_of(nimbus, admin.home, Note([])) for _ in range(mailbox.CAPACITY + 6)]
+    *statuses, beside = await together(*flood, status_of(nimbus, neighbour.home, Note([])))
+    assert (statuses.count(200), statuses.count(503), beside) == (1024, 6, 200)
+
+
+async def test_a_long_queue_gets_no_more_turns_than_a_short_one(nimbus, admin):
+    quiet, served = await nimbus.admin(), []
+    homes = [admin.home] * 500 + [quiet.home] * 20
+    await together(*(status_of(nimbus, home, Note(served)) for home in homes))
+    assert served[: 2 * (20 + MESSAGES_PER_TURN)].count(quiet.home) == 20
+
+
+async def test_a_stream_of_urgent_changes_starves_no_other(nimbus, admin):
+    order = []
+
+    class Ordinary(Change):
+        async def plan(self, draft):
+            order.append(self.urgent)
+
+    class Urgent(Ordinary):
+        urgent = True
+
+    async def stream():
+        while len(order) < 500:
+            await nimbus.service.workspaces.ask(admin.home, Urgent(by=Author(None)))
+
+    ordinary = status_of(nimbus, admin.home, Ordinary(by=Author(None)))
+    await together(*(stream() for _ in range(20)), ordinary)
+    assert order.index(False) < 40
+
+
+async def test_a_stopped_actor_refuses_rather_than_hangs(nimbus, admin):
+    nimbus.service.workspaces._live[admin.home].stop()
+    await trio.testing.wait_all_tasks_blocked()
+    expect(await admin.verify(), 503, "unavailable")

@@ -1,0 +1,46 @@
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from nimbus.domain.scopes import KNOWN_SCOPES, ROLE_SCOPES, allows, parse_scopes, within_role
+
+scopes = st.sampled_from(KNOWN_SCOPES)
+scope_sets = st.sets(scopes, min_size=1).map(lambda chosen: tuple(sorted(chosen)))
+roles = st.sampled_from(list(ROLE_SCOPES))
+
+
+@given(st.none() | scope_sets, roles, scopes)
+def test_a_credential_may_do_just_what_both_it_and_the_role_allow(granted, role, needed):
+    by_credential = granted is None or needed in granted or "admin:*" in granted
+    by_role = {"admin": True, "member": needed != "admin:*", "viewer": needed.endswith(":read")}
+    assert allows(within_role(granted, role), needed) == (by_credential and by_role[role])
+
+
+@given(scopes, scopes)
+def test_only_admin_implies_another_scope(held, needed):
+    assert allows((held,), needed) == (held in (needed, "admin:*"))
+
+
+@given(st.lists(scopes, min_size=1), st.sampled_from([" ", ",", ", ", "\n"]))
+def test_case_order_and_separators_do_not_matter(names, separator):
+    assert parse_scopes(separator.join(names).upper()) == tuple(sorted(set(names)))
+
+
+@given(st.lists(st.text(max_size=20) | scopes, max_size=4))
+def test_nothing_unknown_or_empty_is_ever_accepted(names):
+    try:
+        parsed = parse_scopes(names)
+    except ValueError:
+        return
+    assert parsed
+    assert set(parsed) <= set(KNOWN_SCOPES)
+
+
+@pytest.mark.parametrize(
+    ("typed", "meant"),
+    [("sends:write", "sends:read"), ("admin", "admin:*"), ("webhook.read", "webhooks:read")],
+)
+def test_an_unknown_scope_is_refused_with_the_nearest(typed, meant):
+    with pytest.raises(ValueError, match="Did you mean") as refusal:
+        parse_scopes([typed])
+    assert repr(meant) in str(refusal.value)

@@ -1,0 +1,158 @@
+"""HTTP/1.1 behaviour that the fast port and Hypercorn's port share."""
+
+import pytest
+import trio
+
+from tests.support.faults import WriteFaults
+from tests.support.harness import eventually, expect
+from tests.support.wire import Wire, request_bytes, verify_bytes
+
+HEALTH = request_bytes("GET", "/healthz")
+KEYS = "/api/v1/api-keys/"
+BODY = b'{"name": "k"}'
+
+
+@pytest.fixture
+async def wire(nimbus):
+    async with await Wire.to(nimbus.url) as wire:
+        yield wire
+
+
+async def test_a_connection_outlasts_a_thousand_requests(wire):
+    for _ in range(1010):
+        assert (await wire.ask(HEALTH)).status == 200
+
+
+async def test_pipelined_requests_are_answered_in_order(wire, admin):
+    create = request_bytes("POST", KEYS, admin.token, body=BODY)
+    unread_body = request_bytes("POST", KEYS, "forged", body=HEALTH)
+    await wire.send(create + unread_body + request_bytes("GET", KEYS, admin.token) + HEALTH)
+    answers = [await wire.answer() for _ in range(4)]
+    assert [answer.status for answer in answers] == [201, 401, 200, 200]
+    assert answers[2].json["results"][0]["id"] == answers[0].json["id"]
+
+
+async def test_a_chunked_body_is_read_a_byte_at_a_time(wire, admin):
+    head = request_bytes("POST", KEYS, admin.token, "Transfer-Encoding: chunked")
+    for byte in head + b'5;x=y\r\n{"nam\r\n8\r\ne": "k"}\r\n0\r\nX-Workspace-Id: no\r\n\r\n':
+        await wire.send(bytes([byte]))
+    assert (await wire.answer()).json["name"] == "k"
+    assert (await wire.ask(HEALTH)).status == 200
+
+
+async def test_a_client_that_expects_100_continue_gets_it(wire, admin):
+    request = request_bytes("POST", KEYS, admin.token, "Expect: 100-continue", body=BODY)
+    assert (await wire.ask(request.removesuffix(BODY))).status == 100
+    assert (await wire.ask(BODY)).status == 201
+
+
+async def test_an_offer_to_upgrade_does_not_cost_the_body(wire, admin):
+    offer = ("Connection: Upgrade, HTTP2-Settings", "Upgrade: h2c", "HTTP2-Settings: AAMAAABk")
+    assert (
+        await wire.ask(request_bytes("POST", KEYS, admin.token, *offer, body=BODY))
+    ).status == 201
+
+
+@pytest.mark.parametrize(
+    "request_head",
+    [
+        b"GET /healthz HTTP/1.0\r\n\r\n",
+        request_bytes("GET", "http://test/healthz", None, "Connection: close"),
+    ],
+)
+async def test_a_client_that_wants_one_answer_gets_a_close(wire, request_head):
+    assert (await wire.ask(request_head)).json == {"status": "ok"}
+    assert await wire.is_closed()
+
+
+@pytest.mark.parametrize(
+    "framing",
+    [
+        b"Content-Length: 5\r\nTransfer-Encoding: chunked\r\n\r\n0\r\n\r\n",
+        b"Content-Length: 1\r\nContent-Length: 2\r\n\r\nab",
+        b"Content-Length: -1\r\n\r\n",
+        b"Content-Length : 2\r\n\r\nab",
+        b"Transfer-Encoding: gzip, chunked\r\n\r\n0\r\n\r\n",
+        b"Transfer-Encoding: chunked\r\n\r\nzz\r\n\r\n",
+        b"Transfer-Encoding: chunked\r\n\r\n1\r\nabc0\r\n\r\n",
+        b"Host: twice\r\n\r\n",
+    ],
+)
+async def test_ambiguous_framing_gets_400_and_a_close(wire, framing):
+    answer = await wire.ask(
+        b"POST /api/v1/auth/login/ HTTP/1.1\r\nHost: test\r\n" + framing + HEALTH
+    )
+    assert (answer.status, answer.json["code"]) == (400, "invalid_request")
+    assert "HTTP" in answer.json["detail"]
+    assert await wire.is_closed()
+
+
+@pytest.mark.parametrize(("size", "status"), [(32_000, 200), (33_000, 431), (200_000, 431)])
+async def test_a_head_may_have_32_kib(wire, size, status):
+    answer = await wire.ask(request_bytes("GET", "/healthz", None, "X-Pad: " + "x" * size))
+    assert answer.status == status
+    assert answer.json.get("code") == (None if status == 200 else "headers_too_large")
+
+
+async def test_a_body_that_is_declared_too_large_is_refused_unread(wire, admin):
+    answer = await wire.ask(request_bytes("POST", KEYS, admin.token, f"Content-Length: {10**12}"))
+    assert (answer.status, answer.headers["connection"]) == (413, "close")
+
+
+async def test_a_client_that_hangs_up_leaves_no_change_half_made(nimbus, admin):
+    key = await admin.new_key()
+    faults = WriteFaults(nimbus.service)
+    faults.hold()
+    async with await Wire.to(nimbus.url) as wire:
+        await wire.send(request_bytes("POST", "/api/v1/auth/logout-all/", admin.token))
+        await faults.is_holding.wait()
+    expect(await key.verify(), 200)
+    faults.release()
+
+    async def has_ended():
+        return (await admin.verify()).status_code == 401
+
+    await eventually(has_ended)
+    assert await nimbus.rows("SELECT id FROM sessions") == []
+
+
+@pytest.mark.settings(max_connections=3)
+async def test_connections_are_bounded_and_idle_ones_make_room(nimbus):
+    idle = [await Wire.to(nimbus.url) for _ in range(4)]
+    assert (await idle[-1].ask(HEALTH)).status == 200
+    assert await idle[0].is_closed()
+    login = request_bytes("POST", "/api/v1/auth/login/", None, "Expect: 100-continue", body=b"{}")
+    for wire in idle[1:]:
+        assert (await wire.ask(login[:-2])).status == 100
+    async with await Wire.to(nimbus.url) as one_too_many:
+        answer = await one_too_many.answer()
+    assert (answer.status, answer.headers["retry-after"]) == (503, "1")
+    for wire in idle[1:]:
+        assert (await wire.ask(b"{}")).status == 400
+    for wire in idle:
+        await wire.stream.aclose()
+
+
+async def test_a_stop_finishes_requests_under_way_and_takes_no_more(nimbus, admin, nursery):
+    faults = WriteFaults(nimbus.service)
+    faults.hold()
+    async with await Wire.to(nimbus.url) as busy, await Wire.to(nimbus.url) as idle:
+        await idle.ask(verify_bytes(admin.token))
+        await busy.send(request_bytes("POST", KEYS, admin.token, body=BODY))
+        await faults.is_holding.wait()
+        stopped = trio.Event()
+
+        async def stop():
+            await nimbus.stop()
+            stopped.set()
+
+        nursery.start_soon(stop)
+        assert await idle.is_closed()
+        with pytest.raises(ConnectionRefusedError):
+            await Wire.to(nimbus.url)
+        faults.release()
+        answer = await busy.answer()
+        assert (answer.status, answer.headers["connection"]) == (201, "close")
+    await stopped.wait()
+    await nimbus.start()
+    expect(await nimbus.client(answer.json["key"]).verify(), 200)
