@@ -23,8 +23,8 @@ from nimbus.fairness import FairGate
 
 T = TypeVar("T")
 
-# One of OWASP's recommended settings for Argon2id.
-HASHER = PasswordHasher(time_cost=1, memory_cost=46 * 1024, parallelism=1)
+# The settings of OWASP's Password Storage Cheat Sheet.
+HASHER = PasswordHasher(time_cost=2, memory_cost=19 * 1024, parallelism=1)
 _THREADS = 2
 _NICENESS = 10
 

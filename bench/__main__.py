@@ -1,0 +1,36 @@
+"""Runs benchmarks, prints a Markdown table, and exits non-zero if a target was missed."""
+
+import argparse
+import sys
+import tempfile
+from pathlib import Path
+
+from bench import scale, throughput
+from bench.findings import as_table
+
+BENCHMARKS = {
+    "throughput": throughput.throughput,
+    "footprint": throughput.footprint,
+    "workspaces": scale.workspaces,
+    "credentials": scale.credentials,
+}
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser("bench/run", description=__doc__)
+    parser.add_argument("names", nargs="*", help=f"of {', '.join(BENCHMARKS)} (default: all)")
+    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--seconds", type=int, default=4, help="for each target in each round")
+    options = parser.parse_args()
+    if unknown := set(options.names) - set(BENCHMARKS):
+        parser.error(f"no benchmark is named {', '.join(unknown)}")
+    findings = []
+    for name in options.names or BENCHMARKS:
+        print(name, file=sys.stderr)
+        with tempfile.TemporaryDirectory(prefix="nimbus-bench-") as folder:
+            findings += BENCHMARKS[name](Path(folder), options)
+    print(as_table(findings))
+    return 0 if all(finding.met for finding in findings) else 1
+
+
+raise SystemExit(main())
