@@ -1,5 +1,6 @@
 """Every setting, once: its default, its help text and how its value is read."""
 
+import os
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -49,7 +50,10 @@ def _path(text: str) -> Path:
     if not trim(text):
         raise ValueError("must not be empty.")
     try:
+        os.fsencode(text)
         return Path(trim(text)).expanduser()
+    except UnicodeError:
+        raise ValueError("this locale cannot spell the path. Use a UTF-8 locale.") from None
     except RuntimeError:
         raise ValueError(f"the home folder in {quote(text)} is unknown.") from None
 

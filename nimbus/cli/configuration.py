@@ -57,7 +57,9 @@ def read_toml(path: Path) -> dict[str, Any]:
     except OSError as error:
         raise SetupError(f"Cannot read {path}: {error.strerror}.") from None
     except tomllib.TOMLDecodeError as error:
-        raise SetupError(f"{path} is not valid TOML: {error}.") from None
+        pasted = set(text) & set("\u00a0\u2018\u2019\u201c\u201d")
+        hint = " Replace its no-break spaces and curly quotes with plain ones." if pasted else ""
+        raise SetupError(f"{path} is not valid TOML: {error}.{hint}") from None
     except ValueError as error:
         raise SetupError(f"{path}: {error}") from None
 

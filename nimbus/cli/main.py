@@ -1,5 +1,6 @@
 """The entry point: reads the settings, runs a command and reports what stopped it."""
 
+import io
 import logging
 import os
 import sys
@@ -22,6 +23,9 @@ def _first_cause(error: BaseException) -> BaseException:
 
 def main(words: list[str] | None = None) -> int:
     arguments = parse_arguments(words)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A name that the locale cannot spell must not cost the one showing of a secret.
+        sys.stdout.reconfigure(errors="backslashreplace")
     status = 0
     try:
         settings = load_settings(arguments, os.environ)

@@ -78,6 +78,8 @@ def _read_field(name: str, field: _Field, value: Any, *, strict: bool) -> Any:
             if not isinstance(value, str) or fold(value) not in field.choices:
                 raise ValueError(f"give one of {', '.join(field.choices)}.")
             return fold(value)
+        if isinstance(value, float) and value.is_integer():  # some clients have no integers
+            value = int(value)
         value = msgspec.convert(value, field.type, strict=strict)
         return field.parse(value) if field.parse and value is not None else value
     except msgspec.ValidationError as error:

@@ -67,7 +67,7 @@ async def test_enterprise_settings_take_the_enterprise_tier(nimbus, admin):
     settings = {
         "user_rate_limit": 1000,
         "key_rate_limit": 100_000_000,
-        "workspace_rate_limit": 5000,
+        "workspace_rate_limit": 5000.0,
         "cors_origins": ["https://app.example.com"],
     }
     standard = expect(await admin.patch(path, {"name": "Renamed"}), 200)

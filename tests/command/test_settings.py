@@ -80,6 +80,7 @@ def test_a_file_is_read_however_it_was_saved_and_its_paths_are_its_own(load, tmp
         ({"file": "port = 1.5"}, "nimbus.toml: give a whole number"),
         ({"file": "port = true"}, "give a whole number from 0 to 65535"),
         ({"file": "fast_port = 1\nfast-port = 2"}, "is set twice"),
+        ({"file": "port =\u00a01"}, "no-break spaces"),
         ({"file": "\nport 1"}, "line 2"),
         ({"file": b"\nhost = '\xe9'"}, "line 2 is not valid UTF-8"),
         ({"NIMBUS_CONFIG": "missing.toml"}, "Cannot read missing.toml"),
