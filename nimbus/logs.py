@@ -11,6 +11,8 @@ from typing import Any
 from nimbus.domain.errors import redact
 from nimbus.domain.times import format_time
 
+_encode_json = json.JSONEncoder(default=str).encode
+
 
 def fields(**values: object) -> dict[str, Any]:
     return {"fields": {name: value for name, value in values.items() if value is not None}}
@@ -27,7 +29,7 @@ class _JsonFormatter(logging.Formatter):
         }
         if record.exc_info:
             line["exception"] = self.formatException(record.exc_info)
-        return redact(json.dumps(line, default=str))
+        return redact(_encode_json(line))
 
 
 class _TerminalFormatter(logging.Formatter):
@@ -47,3 +49,6 @@ def configure_logging(level: str) -> None:
     logging.basicConfig(level=logging.WARNING, handlers=[handler], force=True)
     logging.getLogger("nimbus").setLevel(level.upper())
     logging.captureWarnings(True)
+    # No line shows these, and gathering them is much of a line's cost.
+    logging._srcfile = None
+    logging.logThreads = logging.logProcesses = logging.logMultiprocessing = False

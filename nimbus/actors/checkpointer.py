@@ -1,45 +1,94 @@
-"""Saves the buckets and usage counts of all workspaces in batches."""
+"""Saves the buckets and usage counts of all workspaces in batches.
 
-from contextlib import suppress
+Writing a row for each meter in use would cost a verdict more the more credentials there are. So
+each second the changed meters go into a journal, many to a row, and their own rows are brought up
+to date less often. Only the start after a crash reads the journal.
+"""
+
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Mapping
 
 import trio
 
+from nimbus.actors.ledger import Ledger
 from nimbus.actors.supervisor import Supervisor
+from nimbus.domain.bucket import Meter
 from nimbus.domain.errors import Problem
-from nimbus.storage.checkpoints import save_meters
+from nimbus.storage.checkpoints import (
+    CLEAR_JOURNAL,
+    Entry,
+    append_to_journal,
+    entries_of,
+    save_entries,
+)
 from nimbus.storage.database import Database
 
-INTERVAL_SECONDS = 1
-_METERS_PER_COMMIT = 1024
+JOURNAL_SECONDS = 1
+SAVE_SECONDS = 30
+_METERS_PER_COMMIT = 1024  # so that verdicts and changes get their turn in between
 
 
 class Checkpointer:
     def __init__(self, database: Database) -> None:
         self._database = database
+        self._changed: dict[Supervisor, None] = {}
         self._unsaved: dict[Supervisor, None] = {}
+        self._row_numbers = itertools.count()
+        self._save_at = trio.current_time() + SAVE_SECONDS
 
-    def note_unsaved(self, supervisor: Supervisor) -> None:
-        self._unsaved[supervisor] = None
+    def note_change(self, supervisor: Supervisor) -> None:
+        self._changed[supervisor] = None
+
+    def save_soon(self) -> None:
+        self._save_at = trio.current_time()
 
     async def run(self) -> None:
         while True:
-            await trio.sleep(INTERVAL_SECONDS)
-            with suppress(Problem):  # storage has logged it, and the next round tries again
-                await self.save()
+            await trio.sleep(JOURNAL_SECONDS)
+            try:
+                await self._journal()
+                if trio.current_time() >= self._save_at:
+                    await self._save_journalled()
+            except Problem:  # storage has logged it
+                self.save_soon()
 
     async def save(self) -> None:
+        """Save everything, while `run` is not running."""
+        self._take_changed()
+        await self._save_journalled()
+
+    def _take_changed(self) -> list[Supervisor]:
+        changed, self._changed = self._changed, {}
+        self._unsaved |= changed
+        return list(changed)
+
+    async def _journal(self) -> None:
+        for batch in _batches(self._take_changed(), Ledger.take_changed):
+            await self._database.commit([append_to_journal(next(self._row_numbers), batch)])
+
+    async def _save_journalled(self) -> None:
         supervisors, self._unsaved = self._unsaved, {}
-        meters = [
-            (supervisor.workspace_id, subject, meter)
-            for supervisor in supervisors
-            for subject, meter in supervisor.ledger.begin_checkpoint().items()
-        ]
         saved = False
         try:
-            # Several commits, so that changes get their turn in between.
-            for start in range(0, len(meters), _METERS_PER_COMMIT):
-                await self._database.commit(save_meters(meters[start : start + _METERS_PER_COMMIT]))
+            for batch in _batches(supervisors, Ledger.begin_save):
+                await self._database.commit(save_entries(batch))
+            if supervisors:
+                await self._database.commit([CLEAR_JOURNAL])
             saved = True
+            self._save_at = trio.current_time() + SAVE_SECONDS
         finally:
             for supervisor in supervisors:
-                supervisor.ledger.end_checkpoint(saved=saved)
+                supervisor.ledger.end_save(saved=saved)
+            if not saved:
+                self._unsaved |= supervisors
+
+
+def _batches(
+    supervisors: Iterable[Supervisor], take: Callable[[Ledger], Mapping[str, Meter]]
+) -> Iterator[list[Entry]]:
+    """Lazy, so that each batch is gathered just before it is written."""
+    entries = itertools.chain.from_iterable(
+        entries_of(supervisor.workspace_id, take(supervisor.ledger)) for supervisor in supervisors
+    )
+    while batch := list(itertools.islice(entries, _METERS_PER_COMMIT)):
+        yield batch

@@ -6,30 +6,30 @@ from nimbus.domain.bucket import Meter
 
 
 class Ledger:
-    def __init__(self, on_unsaved: Callable[[], None]) -> None:
-        self._on_unsaved = on_unsaved
+    def __init__(self, on_change: Callable[[], None]) -> None:
+        self._on_change = on_change
         self._meters: dict[str, Meter] = {}
-        self._unsaved: dict[str, Meter] = {}
+        # A meter moves through these in turn, on its way to its checkpoint row.
+        self._changed: dict[str, Meter] = {}
+        self._journalled: dict[str, Meter] = {}
         self._saving: dict[str, Meter] = {}
         self._retired: set[str] = set()
 
     @property
     def is_saved(self) -> bool:
-        return not self._unsaved and not self._saving
+        return not (self._changed or self._journalled or self._saving)
 
     def peek(self, subject: str) -> Meter | None:
         return self._meters.get(subject)
 
     def touch(self, subject: str) -> Meter:
         """The subject's meter, which will be in the next checkpoint."""
-        meter = self._unsaved.get(subject)
+        meter = self._meters.get(subject)
         if meter is None:
-            meter = self._meters.get(subject)
-            if meter is None:
-                meter = self._meters[subject] = Meter()
-            if not self._unsaved:
-                self._on_unsaved()
-            self._unsaved[subject] = meter
+            meter = self._meters[subject] = Meter()
+        if not self._changed:
+            self._on_change()
+        self._changed[subject] = meter
         return meter
 
     def restore(self, stored: Mapping[str, Meter]) -> None:
@@ -38,28 +38,33 @@ class Ledger:
             ours = self._meters.get(subject)
             if ours is None or meter.uses > ours.uses:
                 self._meters[subject] = meter
-                self._unsaved.pop(subject, None)
+                self._changed.pop(subject, None)
+                self._journalled.pop(subject, None)
 
     def retire(self, subject: str) -> None:
         """Let go of a dead credential's meter, once its last figures are stored."""
-        if subject in self._unsaved or subject in self._saving:
+        if subject in self._changed or subject in self._journalled or subject in self._saving:
             self._retired.add(subject)
         else:
             self._meters.pop(subject, None)
 
     def clear(self) -> None:
-        self._meters.clear()
-        self._unsaved.clear()
+        self._meters, self._changed, self._journalled, self._saving = {}, {}, {}, {}
 
-    def begin_checkpoint(self) -> Mapping[str, Meter]:
-        self._saving, self._unsaved = self._unsaved, {}
+    def take_changed(self) -> Mapping[str, Meter]:
+        changed, self._changed = self._changed, {}
+        self._journalled |= changed
+        return changed
+
+    def begin_save(self) -> Mapping[str, Meter]:
+        self.take_changed()
+        self._saving, self._journalled = self._journalled, {}
         return self._saving
 
-    def end_checkpoint(self, *, saved: bool) -> None:
+    def end_save(self, *, saved: bool) -> None:
         taken, self._saving = self._saving, {}
         if not saved:
-            for subject in taken.keys() & self._meters.keys():
-                self.touch(subject)
+            self._journalled |= taken
         if self._retired:
             retired, self._retired = self._retired, set()
             for subject in retired:

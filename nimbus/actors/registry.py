@@ -16,6 +16,7 @@ from nimbus.actors.supervisor import Supervisor
 from nimbus.domain.callers import Author
 from nimbus.domain.errors import Problem, overloaded, unavailable
 from nimbus.domain.times import Clock
+from nimbus.storage.checkpoints import replay_journal
 from nimbus.storage.database import Database
 
 log = logging.getLogger(__name__)
@@ -69,10 +70,11 @@ class Workspaces:
         if len(self._live) >= MOST_LIVE_ACTORS:
             idle = next((each for each in self._live.values() if each.may_leave), None)
             if idle is None:
+                self.checkpointer.save_soon()
                 raise overloaded()
             self._retire(idle)
         supervisor = Supervisor(
-            workspace_id, self._database, self._clock, self.checkpointer.note_unsaved
+            workspace_id, self._database, self._clock, self.checkpointer.note_change
         )
         self._live[workspace_id] = supervisor
         # A task inherits its starter's context variables, which would keep a request alive.
@@ -104,6 +106,7 @@ class Workspaces:
 @asynccontextmanager
 async def open_workspaces(database: Database, clock: Clock) -> AsyncIterator[Workspaces]:
     """Own every actor. On leaving, even by cancellation, their buckets and counts are saved."""
+    await replay_journal(database)
     workspaces = None
     try:
         async with trio.open_nursery() as nursery:

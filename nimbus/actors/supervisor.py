@@ -29,11 +29,11 @@ class Supervisor:
         workspace_id: str,
         database: Database,
         clock: Clock,
-        on_unsaved: Callable[["Supervisor"], None],
+        on_change: Callable[["Supervisor"], None],
     ) -> None:
         self.workspace_id = workspace_id
         self.mailbox = Mailbox()
-        self.ledger = Ledger(lambda: on_unsaved(self))
+        self.ledger = Ledger(lambda: on_change(self))
         self._database = database
         self._clock = clock
         self._crashes: deque[float] = deque()

@@ -22,12 +22,12 @@ _SPACED_SLASH = re.compile(r" ?/ ?")
 
 def parse_address(text: str) -> Address | None:
     """Read an address with or without brackets, port, zone or IPv4 mapping; None if it is none."""
-    text = text.strip(' \t"')
     return _parse_short_address(text) if len(text) <= _LONGEST_ADDRESS else None
 
 
 @lru_cache(maxsize=8192)
 def _parse_short_address(text: str) -> Address | None:
+    text = text.strip(' \t"')
     if match := _WITH_PORT.fullmatch(text):
         text = match["bracketed"] or match["dotted"]
     try:

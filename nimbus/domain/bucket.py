@@ -50,7 +50,7 @@ class Bucket(Struct, gc=False):
 
 
 class Meter(Bucket, gc=False):
-    """A bucket, and how much its subject has been used."""
+    """A bucket, and how much its subject has been used. Checkpoints hold these fields in order."""
 
     uses: int = 0
     last_used_at: float | None = None

@@ -7,6 +7,7 @@ from typing import Any, cast, get_type_hints
 import trio
 from quart import Blueprint, Response, request
 from quart_trio import QuartTrio
+from quart_trio.asgi import TrioASGIHTTPConnection
 
 from nimbus.domain import errors
 from nimbus.domain.errors import SetupError
@@ -99,8 +100,17 @@ def _response(exchange: Exchange, status: int, result: object) -> Response:
     return Response(body, status, content_type=content_type.decode())
 
 
+class _DirectConnection(TrioASGIHTTPConnection):
+    """The middleware has read the body, so Quart needs no nursery and no task to receive it."""
+
+    async def __call__(self, receive: Any, send: Any) -> None:
+        quart_request = self._create_request_from_scope(send)
+        await self._send_response(send, await self.app.handle_request(quart_request))
+
+
 def build_quart() -> QuartTrio:
     app = QuartTrio("nimbus", static_folder=None)
+    app.asgi_http_class = _DirectConnection
     app.url_map.merge_slashes = False
     for subject, routes in ROUTES_BY_SUBJECT.items():
         blueprint = Blueprint(subject, __name__)

@@ -32,6 +32,11 @@ def _normal_path(path: str) -> str:
     return path if path.endswith("/") else path + "/"
 
 
+async def _no_more_input() -> Event:
+    """The body is on the exchange, and a client that hangs up cancels nothing."""
+    await trio.sleep_forever()
+
+
 class WorkspaceSecurityMiddleware:
     """Plain ASGI. It answers refusals, preflights and inline routes without the application."""
 
@@ -71,7 +76,8 @@ class WorkspaceSecurityMiddleware:
         exchange.route_path = route.path
         await self._admit(exchange, route.access, ids)
         if route.inline:
-            await self._answer(exchange, send, route.status, *route.handler(exchange))
+            headers, body = route.handler(exchange)
+            await self._answer(exchange, send, route.status, headers, body)
             if log.isEnabledFor(logging.DEBUG):
                 _log(exchange, logging.DEBUG, route.status)
             return
@@ -117,28 +123,31 @@ class WorkspaceSecurityMiddleware:
     async def _call_application(
         self, exchange: Exchange, route: Route, path: str, send: Send
     ) -> None:
-        async def receive() -> Event:
-            # The body is on the exchange, and a client that hangs up cancels nothing.
-            await trio.sleep_forever()
-            raise AssertionError
-
         async def send_framed(event: Event) -> None:
             if exchange.problem is None:
                 if event["type"] == "http.response.start":
-                    await self._begin(exchange, send, event["status"], list(event["headers"]))
+                    await self._answer(exchange, send, event["status"], list(event["headers"]))
                 else:
                     await send(event)
 
         # The routes read headers and the query on the exchange, so Quart cannot trip over them.
         seen = {"path": path, "headers": [(b"host", b"nimbus")], "query_string": b""}
         await self._application(
-            {**exchange.scope, **seen, EXCHANGE: exchange}, receive, send_framed
+            {**exchange.scope, **seen, EXCHANGE: exchange}, _no_more_input, send_framed
         )
         if exchange.problem is not None:
             raise exchange.problem
         _log(exchange, logging.INFO, route.status)
 
-    async def _begin(self, exchange: Exchange, send: Send, status: int, headers: Headers) -> None:
+    async def _answer(
+        self,
+        exchange: Exchange,
+        send: Send,
+        status: int,
+        headers: Headers,
+        body: bytes | None = None,
+    ) -> None:
+        """With no body, this only begins the answer."""
         headers += (
             (b"x-request-id", exchange.request_id),
             (b"cache-control", b"no-store"),
@@ -154,12 +163,8 @@ class WorkspaceSecurityMiddleware:
             headers += await cors.cors_headers(exchange)
         exchange.answer_begun = True
         await send({"type": "http.response.start", "status": status, "headers": headers})
-
-    async def _answer(
-        self, exchange: Exchange, send: Send, status: int, headers: Headers, body: bytes
-    ) -> None:
-        await self._begin(exchange, send, status, headers)
-        await send({"type": "http.response.body", "body": body})
+        if body is not None:
+            await send({"type": "http.response.body", "body": body})
 
     async def _refuse(self, exchange: Exchange, problem: Problem, send: Send) -> None:
         if exchange.over_limit is not None and problem.status < 500:

@@ -1,13 +1,23 @@
 """SQL for the checkpoints of buckets and usage counts."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any
 
 import msgpack
+from msgspec.structs import astuple
 
 from nimbus.domain.bucket import Meter
+from nimbus.storage.database import Database
 from nimbus.storage.driver import Row, Statement
 from nimbus.storage.table import placeholders
 
+Entry = tuple[str, str, Sequence[Any]]
+"""A workspace's id, a subject, and the fields of its meter in order."""
+
+CLEAR_JOURNAL = Statement("DELETE FROM checkpoint_journal")
+_DELETE_ORPHANS = Statement(
+    "DELETE FROM checkpoints WHERE NOT EXISTS (SELECT 1 FROM workspaces WHERE id = workspace_id)"
+)
 _ROWS_PER_STATEMENT = 256
 
 
@@ -23,12 +33,28 @@ def _upsert(rows: int) -> str:
 _UPSERTS = {rows: _upsert(rows) for rows in (_ROWS_PER_STATEMENT, 16, 1)}
 
 
-def save_meters(meters: Iterable[tuple[str, str, Meter]]) -> list[Statement]:
-    """Takes (workspace id, subject, meter), and copies each meter as it is now."""
+def entries_of(workspace_id: str, meters: Mapping[str, Meter]) -> Iterator[Entry]:
+    """Copies each meter as it is when its entry is taken."""
+    return ((workspace_id, subject, astuple(meter)) for subject, meter in meters.items())
+
+
+def append_to_journal(number: int, entries: Sequence[Entry]) -> Statement:
+    sql = "INSERT INTO checkpoint_journal (number, meters) VALUES ($1, $2)"
+    return Statement(sql, (number, msgpack.packb(entries)))
+
+
+async def replay_journal(database: Database) -> None:
+    """Bring the checkpoints up to date with what a process that crashed had journalled."""
+    query = Statement("SELECT meters FROM checkpoint_journal ORDER BY number")
+    if rows := await database.read("checkpoints", query):
+        latest = {(entry[0], entry[1]): entry for row in rows for entry in msgpack.unpackb(row[0])}
+        await database.commit([*save_entries(latest.values()), _DELETE_ORPHANS, CLEAR_JOURNAL])
+
+
+def save_entries(entries: Iterable[Entry]) -> list[Statement]:
     pack = msgpack.Packer().pack
     arguments: list[object] = []
-    for workspace_id, subject, meter in meters:
-        figures = (meter.limit, meter.debt, meter.updated_us, meter.uses, meter.last_used_at)
+    for workspace_id, subject, figures in entries:
         arguments += (workspace_id, subject, pack(figures))
     statements = []
     start = 0

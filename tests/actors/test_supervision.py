@@ -4,7 +4,7 @@ import pytest
 import trio
 import trio.testing
 
-from nimbus.actors import mailbox, registry
+from nimbus.actors import checkpointer, mailbox, registry
 from nimbus.actors.actor import MESSAGES_PER_TURN
 from nimbus.actors.messages import Change, Query
 from nimbus.domain.callers import Author
@@ -108,12 +108,18 @@ async def test_an_idle_actor_leaves_after_saving_and_comes_back_on_demand(
         assert (await key.verify()).headers["x-ratelimit-remaining"] == "598"
 
 
-async def test_buckets_and_counts_are_checkpointed_each_second(nimbus, admin, mock_clock):
+async def test_a_crash_of_the_process_loses_one_second_of_charges_at_most(
+    nimbus, admin, mock_clock, monkeypatch
+):
     key = await admin.new_key()
-    await key.verify()
-    assert await nimbus.rows("SELECT subject FROM checkpoints") == []
-    await jump(1)
-    assert (key.id,) in await nimbus.rows("SELECT subject FROM checkpoints")
+    for seconds in (checkpointer.SAVE_SECONDS, 1, 1, 0):
+        await key.verify()
+        await jump(seconds)
+    assert len(await nimbus.rows("SELECT number FROM checkpoint_journal")) == 2
+    monkeypatch.setattr(nimbus.service.workspaces.checkpointer, "save", trio.lowlevel.checkpoint)
+    await nimbus.restart()
+    assert await nimbus.rows("SELECT number FROM checkpoint_journal") == []
+    assert (await key.verify()).headers["x-ratelimit-remaining"] == "596"
 
 
 async def test_live_actors_are_bounded(nimbus, monkeypatch, mock_clock):

@@ -3,7 +3,6 @@
 import logging
 import math
 import socket
-from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from urllib.parse import unquote
 
@@ -40,7 +39,7 @@ class FastConnection:
         self.deadline = math.inf
         # The request under way:
         self._head: Head | None = None
-        self._arrival_deadline = math.inf
+        self._arrival_deadline: float | None = None  # set once it has to be waited for
         self._body: bytes | None = None  # read but not yet handed over; None once all has been
         self._owes_continue = False
         self._response: ResponseWriter | None = None
@@ -75,11 +74,17 @@ class FastConnection:
     async def _serve_request(self) -> bool:
         """Returns whether the connection can take another."""
         reader = self._reader
-        self._head = self._response = None
+        self._head = self._response = self._arrival_deadline = None
         self._answer_sent = False
-        head = self._head = await self._read_head()
-        if head is None:
-            return False
+        if reader.buffer:
+            await checkpoint()  # a pipelining client gets one request a turn, like any other
+        else:
+            reader.buffer = await self._read(trio.current_time() + asgi.IDLE_SECONDS)
+            if not reader.buffer:
+                return False
+        while (head := reader.next_head()) is None:
+            await self._read_more()
+        self._head = head
         self._body = reader.next_body() if reader.in_body else b""
         self._owes_continue = head.expects_continue and reader.in_body
         try:
@@ -90,20 +95,11 @@ class FastConnection:
             if self._peer_lost:
                 return False
             log.exception("the application failed")
-        return await self._finish()
-
-    async def _read_head(self) -> Head | None:
-        reader = self._reader
-        if reader.buffer:
-            await checkpoint()  # a pipelining client gets one request a turn, like any other
-        else:
-            reader.buffer = await self._read(trio.current_time() + asgi.IDLE_SECONDS)
-            if not reader.buffer:
-                return None
-        self._arrival_deadline = trio.current_time() + asgi.ARRIVAL_SECONDS
-        while (head := reader.next_head()) is None:
-            await self._read_more()
-        return head
+        if self._response is None or not self._response.complete:
+            raise asgi.internal_error()
+        if reader.in_body and self._response.keep_alive:
+            await self._skip_body()
+        return self._response.keep_alive and not reader.in_body and not self._closing
 
     def _scope(self, head: Head) -> Scope:
         raw_path, _, query_string = head.target.partition(b"?")
@@ -123,21 +119,15 @@ class FastConnection:
             "server": self._server,
             "extensions": {},
         }
-        if self._reader.has_pipelined_request:
+        if self._reader.buffer and self._reader.has_pipelined_request:
             scope[asgi.PIPELINED] = True
         return scope
 
-    async def _finish(self) -> bool:
-        response, reader = self._response, self._reader
-        if response is None or not response.complete:
-            raise asgi.internal_error()
-        if not response.keep_alive:
-            return False
+    async def _skip_body(self) -> None:
         skipped = 0
-        while reader.in_body and skipped <= asgi.LARGEST_BODY:  # what the application left unread
+        while self._reader.in_body and skipped <= asgi.LARGEST_BODY:
             await self._read_more()
-            skipped += len(reader.next_body())
-        return not reader.in_body and not self._closing
+            skipped += len(self._reader.next_body())
 
     async def _receive(self) -> Event:
         reader = self._reader
@@ -173,34 +163,34 @@ class FastConnection:
         if data := response.frame(event.get("body", b""), event.get("more_body", False)):
             self._answer_sent = True
             try:
-                await self._write(data)
+                if rest := self._write_nowait(data):
+                    await self._write(rest)
             except OSError:
                 self._peer_lost = True
                 raise
         if not response.complete:
             await checkpoint()  # a long stream must not keep the other connections waiting
 
-    async def _wait(self, ready: Callable[[int], Awaitable[None]], deadline: float) -> None:
+    async def _read(self, deadline: float) -> bytes:
         self.deadline, self._waiting = deadline, True
         try:
-            await ready(self._fd)
+            while True:
+                await wait_readable(self._fd)
+                try:
+                    return self._socket.recv(_RECEIVE_BYTES)
+                except BlockingIOError:
+                    continue
         except trio.ClosedResourceError:
             raise TimeoutError from None
         finally:
             self._waiting = False
 
-    async def _read(self, deadline: float) -> bytes:
-        while True:
-            await self._wait(wait_readable, deadline)
-            try:
-                return self._socket.recv(_RECEIVE_BYTES)
-            except BlockingIOError:
-                continue
-
     async def _read_more(self) -> None:
+        now = trio.current_time()
+        if self._arrival_deadline is None:
+            self._arrival_deadline = now + asgi.ARRIVAL_SECONDS
         try:
-            # A steady trickle is never caught waiting, so the clock is read here too.
-            if trio.current_time() >= self._arrival_deadline:
+            if now >= self._arrival_deadline:  # a steady trickle is never caught waiting
                 raise TimeoutError
             data = await self._read(self._arrival_deadline)
         except TimeoutError:
@@ -211,19 +201,21 @@ class FastConnection:
             raise asgi.malformed("the connection closed before the request ended")
         self._reader.buffer += data
 
-    async def _write(self, data: bytes) -> None:
-        rest: bytes | memoryview = data
-        while True:
-            try:
-                sent = self._socket.send(rest)
-            except BlockingIOError:
-                sent = 0
-            if sent == len(rest):
-                return
-            if rest is data:
-                deadline = trio.current_time() + asgi.SEND_SECONDS
-            rest = memoryview(rest)[sent:]
-            await self._wait(wait_writable, deadline)
+    def _write_nowait(self, data: bytes | memoryview) -> memoryview | None:
+        """Returns what did not fit."""
+        try:
+            sent = self._socket.send(data)
+        except BlockingIOError:
+            sent = 0
+        return None if sent == len(data) else memoryview(data)[sent:]
+
+    async def _write(self, data: bytes | memoryview) -> None:
+        with trio.move_on_after(asgi.SEND_SECONDS):
+            while rest := self._write_nowait(data):
+                data = rest
+                await wait_writable(self._fd)
+            return
+        raise TimeoutError
 
     async def _linger(self) -> None:
         """Closing with unread input would reset the connection, and the answer with it."""

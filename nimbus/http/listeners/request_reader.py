@@ -6,9 +6,9 @@ disagree or llhttp is more lenient than h11, which reads the public port.
 """
 
 import re
-from typing import NamedTuple
 
 import httptools
+from msgspec import Struct
 
 from nimbus.http.asgi import LARGEST_HEAD, Headers, head_too_large, malformed
 
@@ -19,7 +19,7 @@ _LONGEST_LENGTH = 19
 _FRAMING = frozenset((b"host", b"content-length", b"transfer-encoding", b"connection", b"expect"))
 
 
-class Head(NamedTuple):
+class Head(Struct, gc=False):
     method: bytes
     target: bytes
     version: bytes

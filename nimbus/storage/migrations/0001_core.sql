@@ -104,6 +104,12 @@ CREATE TABLE checkpoints (
     PRIMARY KEY (workspace_id, subject)
 );
 
+-- Batches of meters that changed since they were last written to checkpoints, as MessagePack.
+CREATE TABLE checkpoint_journal (
+    number BIGINT NOT NULL,
+    meters BYTEA NOT NULL
+);
+
 -- No foreign keys, because the log outlives what it speaks of.
 CREATE TABLE audit_log (
     id TEXT PRIMARY KEY,
