@@ -30,7 +30,8 @@ class Target:
     def requests_per_second(self, seconds: int) -> float:
         script = Path(__file__).with_name("rotate.lua")
         with tempfile.NamedTemporaryFile("w") as lines:
-            lines.write("\n".join(self.authorizations))
+            start = self.answered % len(self.authorizations)  # go on where the last run stopped
+            lines.write("\n".join([*self.authorizations[start:], *self.authorizations[:start]]))
             lines.flush()
             options = ["-t1", f"-c{CONNECTIONS}", f"-d{seconds}s", "--timeout=10s", "-s", script]
             command = pinned("load", ["wrk", *options, self.url, "--", lines.name])

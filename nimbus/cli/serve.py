@@ -31,6 +31,13 @@ def _allow_open_files(wanted: int) -> None:
             resource.setrlimit(resource.RLIMIT_NOFILE, (highest, hard))
 
 
+def _calm_the_collector() -> None:
+    gc.freeze()  # it need never look at the program itself again
+    # At the default of 700, the requests in flight alone set it off, and what waiting actors hold
+    # ages into the oldest generation, whose collection stops every tenant.
+    gc.set_threshold(20_000)
+
+
 def _curl_line(url: str, admin: FirstAdmin) -> str:
     """A login, unless that would mean printing a password that the operator chose."""
     command = f"curl {url}/api/v1/auth/login/ -H 'Content-Type: application/json' -d "
@@ -77,7 +84,7 @@ async def serve(settings: Settings) -> None:
                 with DataFolder(settings.data_dir).announce_server(address):
                     print(_greeting(server, await set_up_once(server.service)), flush=True)
                     log.info("ready", extra=fields(url=server.url, fast_url=server.fast_url))
-                    gc.freeze()  # the collector need never look at the program itself again
+                    _calm_the_collector()
                     received = await anext(signals)
                 log.info("stopping", extra=fields(signal=signal.Signals(received).name))
                 nursery.start_soon(_hurry_on_signal, signals, nursery.cancel_scope)
