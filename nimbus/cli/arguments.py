@@ -1,6 +1,7 @@
 """The command line's grammar."""
 
 import argparse
+from pathlib import Path
 from typing import Any, NoReturn
 
 from nimbus import __version__
@@ -93,11 +94,32 @@ def _add_key_commands(group: Any) -> None:
     _command(group, "revoke", admin.revoke_key, "revoke a key", "workspace", "key_id")
 
 
+def _add_loadtest_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "scenarios",
+        nargs="*",
+        metavar="SCENARIO",
+        help="limits, fair-share, noisy-neighbour, revocation, or a TOML file (default: all four)",
+    )
+    parser.add_argument("--url", type=_url, help="test this server, not a throw-away one")
+    parser.add_argument("--seconds", type=float, help="the length of each phase (default: 5)")
+    for kind in ("json", "html"):
+        parser.add_argument(
+            f"--{kind}",
+            type=Path,
+            default=Path(f"nimbus-loadtest.{kind}"),
+            metavar="FILE",
+            help="where to write this report (default: %(default)s)",
+        )
+    add_setting_flags(parser, ["data_dir"])
+
+
 def parse_arguments(words: list[str] | None) -> argparse.Namespace:
     parser = _Parser(prog="nimbus", description="Authentication for multi-tenant APIs.")
     parser.add_argument("--version", action="version", version=f"nimbus {__version__}")
     subjects = parser.add_subparsers(dest="subject", required=True, metavar="COMMAND")
     add_setting_flags(subjects.add_parser("serve", help="run the service"))
+    _add_loadtest_flags(subjects.add_parser("loadtest", help="measure limits and fairness"))
     for subject, about, add_commands in (
         ("workspace", "manage workspaces and their members", _add_workspace_commands),
         ("user", "manage users", _add_user_commands),

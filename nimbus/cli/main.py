@@ -10,6 +10,7 @@ import trio
 from nimbus.cli.admin import run_command
 from nimbus.cli.arguments import parse_arguments
 from nimbus.cli.configuration import load_settings, unknown_variables
+from nimbus.cli.loadtest.command import run_loadtest
 from nimbus.cli.serve import serve
 from nimbus.domain.errors import Problem, SetupError
 from nimbus.logs import configure_logging
@@ -35,11 +36,13 @@ def main(words: list[str] | None = None) -> int:
             log.warning(warning)
         if serving:
             trio.run(serve, settings)
+        elif arguments.subject == "loadtest":
+            status = trio.run(run_loadtest, settings, arguments)
         else:
             trio.run(run_command, settings, arguments)
     except* (SetupError, Problem) as failures:
         print(f"nimbus: {_first_cause(failures)}", file=sys.stderr)
-        status = 1
+        status = 2 if arguments.subject == "loadtest" else 1  # its 1 is a missed threshold
     except* KeyboardInterrupt:
         status = 130
     return status

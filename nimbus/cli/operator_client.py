@@ -17,20 +17,33 @@ _TIMEOUT_SECONDS = 60
 
 
 class OperatorClient:
-    def __init__(self, http: httpx.AsyncClient) -> None:
+    def __init__(self, http: httpx.AsyncClient, token: str) -> None:
         self._http = http
+        self._token = token
 
     async def call(
         self, method: str, path: str, body: object = None, query: dict[str, Any] | None = None
     ) -> Any:
         """The answer's body, or None. A refusal is raised with the server's own explanation."""
+        return await self.call_as(self._token, method, f"operator/{path}", body, query)
+
+    async def call_as(
+        self,
+        token: str | None,
+        method: str,
+        path: str,
+        body: object = None,
+        query: dict[str, Any] | None = None,
+    ) -> Any:
+        """The same for any route of the API, with another credential or none."""
+        headers = {"Authorization": f"Bearer {token}"} if token else {}
         try:
             response = await self._http.request(
-                method, f"/api/v1/operator/{path}", json=body, params=query
+                method, f"/api/v1/{path}", json=body, params=query, headers=headers
             )
         except httpx.HTTPError as error:
             raise SetupError(f"Cannot reach {self._http.base_url}: {error!r}.") from None
-        if response.status_code == 401:
+        if response.status_code == 401 and token == self._token:
             raise SetupError("The server refused the operator token. Check NIMBUS_OPERATOR_TOKEN.")
         if response.status_code == 204:
             return None
@@ -64,9 +77,8 @@ async def _client(settings: Settings, **options: Any) -> AsyncIterator[OperatorC
     token = find_operator_token(settings)
     if token is None:
         raise SetupError("No operator token. Set NIMBUS_OPERATOR_TOKEN, or give --data-dir.")
-    headers = {"Authorization": f"Bearer {token}"}
-    async with httpx.AsyncClient(headers=headers, timeout=_TIMEOUT_SECONDS, **options) as http:
-        yield OperatorClient(http)
+    async with httpx.AsyncClient(timeout=_TIMEOUT_SECONDS, **options) as http:
+        yield OperatorClient(http, token)
 
 
 @asynccontextmanager

@@ -4,14 +4,12 @@ import gc
 import json
 import logging
 import os
-import resource
 import shlex
 import signal
-from collections.abc import AsyncIterator
-from contextlib import suppress
 
 import trio
 
+from nimbus.cli.process import allow_open_files, cancel_on_signal
 from nimbus.flows.first_start import FirstAdmin, set_up_once
 from nimbus.http.server import Server, open_server
 from nimbus.logs import fields
@@ -21,14 +19,6 @@ from nimbus.storage.data_folder import DataFolder
 log = logging.getLogger(__name__)
 
 _PASSWORD_VARIABLE = "NIMBUS_ADMIN_PASSWORD"
-
-
-def _allow_open_files(wanted: int) -> None:
-    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    if soft != resource.RLIM_INFINITY and soft < wanted:
-        with suppress(ValueError, OSError):
-            highest = wanted if hard == resource.RLIM_INFINITY else min(wanted, hard)
-            resource.setrlimit(resource.RLIMIT_NOFILE, (highest, hard))
 
 
 def _calm_the_collector() -> None:
@@ -76,7 +66,7 @@ def _address_for_commands(server: Server, settings: Settings) -> dict[str, str]:
 
 
 async def serve(settings: Settings) -> None:
-    _allow_open_files(2 * settings.max_connections + 256)
+    allow_open_files(2 * settings.max_connections + 256)
     with trio.open_signal_receiver(signal.SIGTERM, signal.SIGINT) as signals:
         async with trio.open_nursery() as nursery:
             async with open_server(settings) as server:
@@ -87,12 +77,7 @@ async def serve(settings: Settings) -> None:
                     _calm_the_collector()
                     received = await anext(signals)
                 log.info("stopping", extra=fields(signal=signal.Signals(received).name))
-                nursery.start_soon(_hurry_on_signal, signals, nursery.cancel_scope)
+                # A second signal cuts the drain short. Buckets and counts are still saved.
+                nursery.start_soon(cancel_on_signal, signals, nursery.cancel_scope)
             nursery.cancel_scope.cancel()
     log.info("stopped")
-
-
-async def _hurry_on_signal(signals: AsyncIterator[int], serving: trio.CancelScope) -> None:
-    """A second signal cuts the drain short. Buckets and counts are still saved."""
-    await anext(signals)
-    serving.cancel()

@@ -1,0 +1,1 @@
+"""`nimbus loadtest`: measures exact limits, fairness and revocation from the outside."""

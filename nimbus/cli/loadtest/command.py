@@ -1,0 +1,121 @@
+"""Runs the scenarios against a throw-away server or a running one, and reports."""
+
+import argparse
+import os
+import secrets
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, nullcontext
+from pathlib import Path
+
+import trio
+
+from nimbus import __version__
+from nimbus.cli.loadtest.plan import read_plan
+from nimbus.cli.loadtest.report import Report, Result, as_html, as_json, as_table
+from nimbus.cli.loadtest.rig import Rig, child_process
+from nimbus.cli.loadtest.scenario import Scenario
+from nimbus.cli.operator_client import OperatorClient, open_operator_client
+from nimbus.cli.process import allow_open_files, cancel_on_signal
+from nimbus.domain.errors import SetupError
+from nimbus.domain.times import format_time
+from nimbus.settings import Settings
+from nimbus.storage.data_folder import DataFolder
+
+_START_SECONDS = 60
+
+
+def _say(text: str) -> None:
+    print(text, file=sys.stderr, flush=True)
+
+
+def _split_cores(server_pid: int) -> None:
+    """One core for the server, and the others for us and the generators, which inherit ours."""
+    if sys.platform == "linux":
+        first, *others = sorted(os.sched_getaffinity(0))
+        if others:
+            os.sched_setaffinity(server_pid, {first})
+            os.sched_setaffinity(0, others)
+
+
+@asynccontextmanager
+async def _throw_away_server() -> AsyncIterator[tuple[Settings, str]]:
+    with tempfile.TemporaryDirectory(prefix="nimbus-loadtest-") as folder:
+        settings = Settings(Path(folder), operator_token=secrets.token_hex(32))
+        # None of the user's settings: one of them could name the production database.
+        variables = {name: v for name, v in os.environ.items() if not name.startswith("NIMBUS_")}
+        variables["NIMBUS_OPERATOR_TOKEN"] = str(settings.operator_token)
+        flags = ["--data-dir", folder, "--port", "0", "--fast-port", "0"]
+        command = [sys.executable, "-m", "nimbus", "serve", *flags]
+        with tempfile.TemporaryFile() as log:
+            async with child_process(
+                command, env=variables, stdout=subprocess.DEVNULL, stderr=log
+            ) as server:
+                _split_cores(server.pid)
+                deadline = trio.current_time() + _START_SECONDS
+                while not (address := DataFolder(Path(folder)).running_server()):
+                    if server.poll() is not None or trio.current_time() > deadline:
+                        log.seek(0)
+                        cause = log.read().decode(errors="replace").strip()
+                        raise SetupError(f"The throw-away server did not start. {cause}")
+                    await trio.sleep(0.05)
+                yield settings, address["url"]
+
+
+async def _run_scenario(scenario: Scenario, url: str, operator: OperatorClient) -> Result:
+    rig = Rig(url, operator, lambda step: _say(f"    {step}"))
+    try:
+        found = await scenario.run(rig)
+    finally:
+        await rig.remove_what_was_made()
+    return Result(
+        name=scenario.name or scenario.kind,
+        kind=scenario.kind,
+        passed=all(check.passed for check in found.checks),
+        settings=scenario,
+        checks=found.checks,
+        figures=found.figures,
+        warnings=list(dict.fromkeys(rig.warnings)),
+        chart=found.chart,
+    )
+
+
+async def _run_plan(plan: list[Scenario], settings: Settings, given_url: str | None) -> Report:
+    started_at, results = format_time(int(time.time())), []
+    server = nullcontext((settings, given_url)) if given_url else _throw_away_server()
+    async with server as (settings, url), open_operator_client(settings, url) as operator:
+        for number, scenario in enumerate(plan, 1):
+            _say(f"[{number}/{len(plan)}] {scenario.name or scenario.kind}")
+            results.append(await _run_scenario(scenario, url, operator))
+    passed = all(result.passed for result in results)
+    return Report(__version__, given_url or "a throw-away server", started_at, passed, results)
+
+
+def _require_writable(path: Path) -> None:
+    if path.is_dir() or not os.access(path if path.exists() else path.parent, os.W_OK):
+        raise SetupError(f"Cannot write the report {path}. Give another with --json or --html.")
+
+
+async def run_loadtest(settings: Settings, arguments: argparse.Namespace) -> int:
+    """The exit status: 0 if every threshold was met, and 1 if not."""
+    plan = read_plan(arguments.scenarios, arguments.seconds)
+    for path in (arguments.json, arguments.html):
+        _require_writable(path)
+    allow_open_files(65_536)
+    report = None
+    with trio.open_signal_receiver(signal.SIGINT, signal.SIGTERM, signal.SIGHUP) as signals:
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(cancel_on_signal, signals, nursery.cancel_scope)
+            report = await _run_plan(plan, settings, arguments.url)
+            nursery.cancel_scope.cancel()
+    if report is None:
+        raise KeyboardInterrupt
+    print(as_table(report), flush=True)
+    arguments.json.write_bytes(as_json(report))
+    arguments.html.write_text(as_html(report), "utf-8")
+    _say(f"Wrote {arguments.json} and {arguments.html}.")
+    return 0 if report.passed else 1

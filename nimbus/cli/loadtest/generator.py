@@ -1,0 +1,185 @@
+"""The load generator, a process of its own: a bare loop over sockets, far cheaper than a server.
+
+It reads a job from standard input, connects, says that it is ready, waits for a line with its
+start time, and writes the outcome to standard output.
+"""
+
+import itertools
+import select
+import selectors
+import socket
+import ssl
+import sys
+import time
+from collections import deque
+from contextlib import suppress
+from functools import cache
+from urllib.parse import urlsplit
+
+import httptools
+import msgspec
+
+from nimbus.cli.loadtest.traffic import NO_ANSWER, SERIAL, Job, Outcome, Sample, Stream, percentile
+
+_CONNECT_SECONDS = 10
+_PATIENCE_SECONDS = 10  # for the answers still due when the time is up
+
+
+@cache
+def _tls() -> ssl.SSLContext:
+    return ssl.create_default_context()
+
+
+def _connect(url: str) -> socket.socket:
+    parts = urlsplit(url)
+    secure = parts.scheme == "https"
+    address = (parts.hostname, parts.port or (443 if secure else 80))
+    peer = socket.create_connection(address, _CONNECT_SECONDS)
+    peer.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    if secure:
+        peer = _tls().wrap_socket(peer, server_hostname=parts.hostname)
+    peer.setblocking(False)
+    return peer
+
+
+class _Flow:
+    """A stream while it runs."""
+
+    def __init__(self, stream: Stream) -> None:
+        self.per_second = stream.per_second
+        self.samples: list[Sample] = []
+        self.idle: list[_Link] = []
+        self.backlog: deque[float] = deque()
+        self.paced = 0
+        self._requests = itertools.cycle(stream.requests)
+        self._serials = itertools.count()
+
+    def next_request(self) -> bytes:
+        request = next(self._requests)
+        if SERIAL in request:
+            return request.replace(SERIAL, b"%0*d" % (len(SERIAL), next(self._serials)))
+        return request
+
+
+class _Link:
+    def __init__(self, url: str, flow: _Flow, selector: selectors.BaseSelector) -> None:
+        self._url, self._selector, self.flow = url, selector, flow
+        self.sample: Sample | None = None
+        self._open()
+
+    def _open(self) -> None:
+        self._socket = _connect(self._url)
+        self._selector.register(self._socket, selectors.EVENT_READ, self)
+        self._parser = httptools.HttpResponseParser(self)
+        self._status: int | None = None
+        self._keep_alive = True
+
+    def on_message_complete(self) -> None:
+        self._status = self._parser.get_status_code()
+        self._keep_alive = self._parser.should_keep_alive()
+
+    def send(self, due: float | None) -> None:
+        now = time.monotonic()
+        self.sample = Sample(due or now, now, now, NO_ANSWER)
+        self.flow.samples.append(self.sample)
+        with suppress(OSError):  # the next read finds the connection closed
+            self._socket.sendall(self.flow.next_request())
+
+    def read(self) -> bool:
+        """Returns whether a request has just ended, with an answer or without."""
+        try:
+            data = self._socket.recv(65536)
+            self._parser.feed_data(data)
+        except (BlockingIOError, ssl.SSLWantReadError):
+            return False
+        except (OSError, httptools.HttpParserError):
+            data = b""
+        if data and self._status is None:
+            return False
+        sample, self.sample = self.sample, None
+        if sample is not None:
+            sample.answered, sample.status = time.monotonic(), self._status or NO_ANSWER
+        self._status = None
+        if not data or not self._keep_alive:
+            self._selector.unregister(self._socket)
+            self._socket.close()
+            self._open()
+        return sample is not None
+
+
+class Generator:
+    def __init__(self, job: Job) -> None:
+        self._seconds = job.seconds
+        self._selector = selectors.DefaultSelector()
+        self._flows = [_Flow(stream) for stream in job.streams]
+        self._links: list[_Link] = []
+        self._lateness: list[float] = []
+        for flow, stream in zip(self._flows, job.streams, strict=True):
+            flow.idle = [_Link(job.url, flow, self._selector) for _ in range(stream.connections)]
+            self._links += flow.idle
+
+    def _pace(self, start: float, end: float) -> float:
+        """Send what is due, and return when the next request will be."""
+        now, soonest = time.monotonic(), end
+        for flow in self._flows:
+            if flow.per_second:
+                while (due := start + flow.paced / flow.per_second) <= now and due < end:
+                    flow.backlog.append(due)
+                    flow.paced += 1
+                    self._lateness.append((now - due) * 1000)
+                while flow.backlog and flow.idle:
+                    flow.idle.pop().send(flow.backlog.popleft())
+                soonest = min(soonest, due)
+        return soonest
+
+    def _is_waiting(self) -> bool:
+        return any(link.sample for link in self._links)
+
+    def run(self, start: float) -> Outcome:
+        time.sleep(max(0, start - time.monotonic()))
+        end, cpu_at_start = start + self._seconds, time.process_time()
+        give_up = end + _PATIENCE_SECONDS
+        for link in self._links:
+            if not link.flow.per_second:
+                link.send(None)
+        while True:
+            wake, now = self._pace(start, end), time.monotonic()
+            if now >= end and (now >= give_up or not self._is_waiting()):
+                break
+            ready = self._selector.select(0)
+            if not ready:
+                # epoll alone would round the wait up to a millisecond, and every latency with it.
+                select.select(
+                    [self._selector], [], [], max(0, (wake if now < end else give_up) - now)
+                )
+            for key, _ in ready:
+                link = key.data
+                if link.read():
+                    if link.flow.per_second:
+                        link.flow.idle.append(link)
+                    elif time.monotonic() < end:
+                        link.send(None)
+        for link in self._links:
+            if link.sample is not None:
+                link.sample.answered = now
+        for flow in self._flows:
+            flow.samples += (Sample(due, now, now, NO_ANSWER) for due in flow.backlog)
+        cpu_share = (time.process_time() - cpu_at_start) / self._seconds
+        return Outcome(
+            [flow.samples for flow in self._flows], cpu_share, percentile(self._lateness, 0.99)
+        )
+
+
+def main() -> None:
+    job = msgspec.json.decode(sys.stdin.readline(), type=Job)
+    try:
+        generator = Generator(job)
+        print(flush=True)
+        outcome = generator.run(float(sys.stdin.readline()))
+    except OSError as error:
+        sys.exit(f"cannot connect to {job.url}: {error}")
+    sys.stdout.buffer.write(msgspec.msgpack.encode(outcome))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,92 @@
+"""Keys and users over their limits: admitted against allowed."""
+
+import math
+from collections.abc import Sequence
+from typing import Annotated
+
+from msgspec import Meta, Struct
+
+from nimbus.cli.loadtest.rig import Rig
+from nimbus.cli.loadtest.scenario import (
+    Bar,
+    Chart,
+    Check,
+    Connections,
+    Count,
+    Findings,
+    Scenario,
+    with_status,
+)
+from nimbus.cli.loadtest.traffic import Sample, Stream
+from nimbus.domain.records import STANDARD_KEY_LIMIT, STANDARD_USER_LIMIT
+from nimbus.http.inputs import RateLimit
+
+
+class Allowance(Struct):
+    """The server judged each request between its sending and its answer, hence two bounds."""
+
+    admitted: int
+    least: int
+    most: int
+    reached: bool
+
+
+def allowance(samples: Sequence[Sample], limit: int) -> Allowance:
+    admitted, refused = with_status(samples, 200), with_status(samples, 429)
+    first_sent = min(sample.sent for sample in samples)
+    first_answered = min(sample.answered for sample in samples)
+    # The bucket was empty at the last refusal, so all that came in by then had been handed out.
+    drained = max((sample.sent for sample in refused), default=first_answered)
+    last = max(drained, *(sample.answered for sample in admitted), first_answered)
+
+    def refilled(seconds: float) -> int:
+        return limit + math.floor(max(0, seconds) * limit / 60)
+
+    least, most = refilled(drained - first_answered), refilled(last - first_sent)
+    return Allowance(len(admitted), least, most, bool(refused))
+
+
+class Limits(Scenario):
+    kind = "limits"
+    keys: Count = 4
+    users: Count = 2
+    connections: Connections = 8  # for each credential
+    key_limit: RateLimit = STANDARD_KEY_LIMIT
+    user_limit: RateLimit = STANDARD_USER_LIMIT
+    max_shortfall_percent: Annotated[float, Meta(ge=0, le=100)] = 1
+
+    def __post_init__(self) -> None:
+        if not self.keys + self.users:
+            raise ValueError("keys and users are both 0.")
+
+    async def run(self, rig: Rig) -> Findings:
+        workspace_id = await rig.workspace(self.key_limit, self.user_limit)
+        credentials: dict[str, tuple[int, list[str]]] = {}
+        for number in range(1, self.keys + 1):
+            credentials[f"key {number}"] = self.key_limit, [(await rig.key(workspace_id)).token]
+        for number in range(1, self.users + 1):
+            account = await rig.member(workspace_id)
+            two_sessions = [await rig.log_in(account) for _ in range(2)]
+            credentials[f"user {number}"] = self.user_limit, two_sessions
+        streams = [
+            Stream(list(map(rig.verify, tokens)), self.connections)
+            for _, tokens in credentials.values()
+        ]
+        _, (outcome,) = await rig.generate(self.seconds, streams)
+        found = {
+            name: allowance(samples, limit)
+            for (name, (limit, _)), samples in zip(
+                credentials.items(), outcome.samples, strict=True
+            )
+        }
+        bars = [Bar(name, each.admitted, each.most) for name, each in found.items()]
+        checks = [self._check(name, each) for name, each in found.items()]
+        return Findings(
+            checks, Chart("Requests admitted; the line is the allowance", bars), dict(found)
+        )
+
+    def _check(self, name: str, found: Allowance) -> Check:
+        lowest = math.ceil(found.least * (1 - self.max_shortfall_percent / 100))
+        result = f"{found.admitted} admitted" + ("" if found.reached else ", none refused")
+        passed = found.reached and lowest <= found.admitted <= found.most
+        return Check(name, result, f"{lowest} to {found.most}", passed)

@@ -1,0 +1,109 @@
+"""A quiet tenant's latency alone, and then beside each kind of flood."""
+
+from collections import Counter
+from typing import Annotated
+
+from msgspec import Meta, Struct, field
+
+from nimbus.cli.loadtest.rig import Key, Rig
+from nimbus.cli.loadtest.scenario import Bar, Chart, Check, Connections, Findings, Scenario
+from nimbus.cli.loadtest.traffic import SERIAL, Sample, Stream, percentile
+from nimbus.domain.errors import quote, suggest
+from nimbus.domain.text import fold, split_list
+
+FLOOD_STATUSES = {"valid": 200, "rate-limited": 429, "forged": 401, "logins": 200, "writes": 201}
+
+
+def _parse_floods(given: list[str] | str) -> list[str]:
+    floods = [fold(name).replace("_", "-") for name in split_list(given)]
+    for name in floods or [""]:
+        if name not in FLOOD_STATUSES:
+            hint = suggest(name, FLOOD_STATUSES) or f" Give some of {', '.join(FLOOD_STATUSES)}."
+            raise ValueError(f"unknown flood {quote(name)}.{hint}")
+    return list(dict.fromkeys(floods))
+
+
+def _forge(token: str) -> str:
+    """Still names its workspace, but its checksum or signature is wrong."""
+    return token[:-10] + ("1" if token[-10] == "0" else "0") + token[-9:]
+
+
+class Phase(Struct):
+    p50_ms: float
+    p99_ms: float
+    max_ms: float
+    failed: int
+    flood_statuses: dict[int, int]
+
+    @classmethod
+    def of(cls, quiet: list[Sample], flood: list[Sample]) -> "Phase":
+        latencies = [sample.latency_ms for sample in quiet]
+        return cls(
+            percentile(latencies, 0.5),
+            percentile(latencies, 0.99),
+            max(latencies),
+            sum(sample.status != 200 for sample in quiet),
+            Counter(sample.status for sample in flood),
+        )
+
+
+class NoisyNeighbour(Scenario):
+    kind = "noisy-neighbour"
+    floods: Annotated[list[str] | str, _parse_floods] = field(
+        default_factory=lambda: list(FLOOD_STATUSES)
+    )
+    connections: Connections = 256  # of each flood
+    quiet_per_second: Annotated[float, Meta(ge=1, le=10_000)] = 200
+    max_p99_factor: Annotated[float, Meta(ge=1, le=1000)] = 2
+    max_p99_extra_ms: Annotated[float, Meta(ge=0, le=60_000)] = 5
+
+    async def _flood(self, rig: Rig, name: str, quiet_id: str, quiet_key: Key) -> list[bytes]:
+        if name == "forged":
+            token = await rig.log_in(await rig.member(quiet_id))
+            return [rig.verify(_forge(quiet_key.token)), rig.verify(_forge(token))]
+        noisy_id = await rig.workspace()
+        if name == "logins":
+            return [
+                rig.request("POST", "auth/login/", None, (await rig.member(noisy_id))._asdict())
+            ]
+        key = await rig.key(noisy_id, rate_limit=1 if name == "rate-limited" else None)
+        if name == "writes":
+            contact = {"email": f"{SERIAL.decode()}@example.invalid"}
+            return [rig.request("POST", "contacts/", key.token, contact)]
+        return [rig.verify(key.token)]
+
+    async def run(self, rig: Rig) -> Findings:
+        quiet_id = await rig.workspace()
+        quiet_key = await rig.key(quiet_id)
+        quiet = [Stream([rig.verify(quiet_key.token)], 8, self.quiet_per_second)]
+        rig.say("alone")
+        _, (alone,) = await rig.generate(self.seconds, quiet)
+        phases = {"alone": Phase.of(alone.samples[0], [])}
+        for name in self.floods:
+            rig.say(f"beside {name}")
+            flood = [Stream(await self._flood(rig, name, quiet_id, quiet_key), self.connections)]
+            _, (beside, flooded) = await rig.generate(self.seconds, quiet, flood)
+            phases[name] = Phase.of(beside.samples[0], flooded.samples[0])
+        ceiling = phases["alone"].p99_ms * self.max_p99_factor + self.max_p99_extra_ms
+        checks = [_check(name, phase, ceiling) for name, phase in phases.items()]
+        bars = [Bar(name, phase.p99_ms, ceiling) for name, phase in phases.items()]
+        chart = Chart("The quiet tenant's p99 in ms; the line is the threshold", bars)
+        return Findings(checks, chart, dict(phases))
+
+
+def _check(name: str, phase: Phase, ceiling_ms: float) -> Check:
+    faults = [f"{phase.failed} not admitted"] if phase.failed else []
+    if name == "alone":
+        return Check("p99 alone", ", ".join([f"{phase.p99_ms:.1f} ms", *faults]), "", not faults)
+    # A flood that was turned away for some other reason proves nothing.
+    expected, statuses = FLOOD_STATUSES[name], Counter(phase.flood_statuses)
+    if not statuses[expected] or statuses[expected] < max(statuses.values()) / 10:
+        faults.append(
+            f"the flood got {statuses.most_common(1)[0][0] or 'no answers'}, not {expected}"
+        )
+    return Check(
+        f"p99 beside {name}",
+        ", ".join([f"{phase.p99_ms:.1f} ms", *faults]),
+        f"{ceiling_ms:.1f} ms or less",
+        phase.p99_ms <= ceiling_ms and not faults,
+    )

@@ -1,0 +1,62 @@
+"""Which scenarios to run: built-in ones by kind, or those of a TOML file."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from nimbus.cli.configuration import read_toml
+from nimbus.cli.loadtest.fair_share import FairShare
+from nimbus.cli.loadtest.limits import Limits
+from nimbus.cli.loadtest.noisy_neighbour import NoisyNeighbour
+from nimbus.cli.loadtest.revocation import Revocation
+from nimbus.cli.loadtest.scenario import Scenario
+from nimbus.domain.errors import Problem, SetupError, quote, suggest
+from nimbus.domain.text import fold
+from nimbus.http.inputs import read_fields
+
+KINDS: dict[str, type[Scenario]] = {
+    scenario.kind: scenario for scenario in (Limits, FairShare, NoisyNeighbour, Revocation)
+}
+
+
+def _scenario(table: Mapping[str, Any], overrides: Mapping[str, Any], place: str) -> Scenario:
+    fields = {fold(key[:100]).replace("-", "_"): value for key, value in table.items()}
+    if len(fields) != len(table):
+        raise SetupError(f"{place}a key is set twice.")
+    given = str(fields.pop("kind", ""))[:100]
+    kind = fold(given).replace("_", "-").replace("neighbor", "neighbour")
+    if kind not in KINDS:
+        hint = suggest(kind, KINDS) or f" Give one of {', '.join(KINDS)}."
+        raise SetupError(f"{place}kind: unknown scenario {quote(given)}.{hint}")
+    try:
+        return read_fields(KINDS[kind], {**fields, **overrides}, strict=False)
+    except (Problem, ValueError) as error:
+        raise SetupError(f"{place}{error}") from None
+
+
+def _from_file(path: Path, overrides: Mapping[str, Any]) -> list[Scenario]:
+    document = read_toml(path)
+    tables = document.pop("scenario", [])
+    if isinstance(tables, dict):
+        tables = [tables]
+    if document or not tables or not isinstance(tables, list):
+        fault = f"unknown key {quote(next(iter(document)))}" if document else "no scenario"
+        raise SetupError(f"{path}: {fault}. Begin each scenario with [[scenario]].")
+    return [
+        _scenario(
+            table if isinstance(table, dict) else {}, overrides, f"{path}, scenario {number}: "
+        )
+        for number, table in enumerate(tables, 1)
+    ]
+
+
+def read_plan(words: Sequence[str], seconds: float | None) -> list[Scenario]:
+    """Each word is a kind or a file. With none, every kind runs."""
+    overrides = {} if seconds is None else {"seconds": seconds}
+    plan = []
+    for word in words or KINDS:
+        if word not in KINDS and (word.lower().endswith(".toml") or Path(word).is_file()):
+            plan += _from_file(Path(word), overrides)
+        else:
+            plan.append(_scenario({"kind": word}, overrides, ""))
+    return plan

@@ -1,0 +1,53 @@
+"""What all scenarios have in common."""
+
+from abc import abstractmethod
+from collections.abc import Iterable
+from typing import Annotated, ClassVar
+
+from msgspec import Meta, Struct
+
+from nimbus.cli.loadtest.rig import Rig
+from nimbus.cli.loadtest.traffic import Sample
+from nimbus.domain.text import parse_name
+
+Connections = Annotated[int, Meta(ge=1, le=4096)]
+Count = Annotated[int, Meta(ge=0, le=200)]
+
+
+class Check(Struct):
+    name: str
+    result: str
+    target: str
+    passed: bool
+
+
+class Bar(Struct):
+    label: str
+    value: float
+    mark: float | None = None  # a threshold, drawn as a line
+
+
+class Chart(Struct):
+    title: str
+    bars: list[Bar]
+
+
+class Findings(Struct):
+    checks: list[Check]
+    chart: Chart
+    figures: dict[str, object]
+
+
+class Scenario(Struct, kw_only=True):
+    """The fields are the keys of a [[scenario]] table."""
+
+    kind: ClassVar[str]
+    name: Annotated[str, parse_name] = ""
+    seconds: Annotated[float, Meta(ge=0.5, le=600)] = 5
+
+    @abstractmethod
+    async def run(self, rig: Rig) -> Findings: ...
+
+
+def with_status(samples: Iterable[Sample], status: int) -> list[Sample]:
+    return [sample for sample in samples if sample.status == status]
