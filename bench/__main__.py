@@ -5,7 +5,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from bench import scale, throughput
+from bench import fairness, scale, soak, throughput
 from bench.findings import as_table
 
 BENCHMARKS = {
@@ -13,6 +13,8 @@ BENCHMARKS = {
     "footprint": throughput.footprint,
     "workspaces": scale.workspaces,
     "credentials": scale.credentials,
+    "fairness": fairness.fairness,
+    "soak": soak.soak,
 }
 
 
@@ -21,6 +23,8 @@ def main() -> int:
     parser.add_argument("names", nargs="*", help=f"of {', '.join(BENCHMARKS)} (default: all)")
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--seconds", type=int, default=4, help="for each target in each round")
+    parser.add_argument("--soak-seconds", type=int, default=600)
+    parser.add_argument("--chart", type=Path, help="write the throughput chart to this SVG file")
     options = parser.parse_args()
     if unknown := set(options.names) - set(BENCHMARKS):
         parser.error(f"no benchmark is named {', '.join(unknown)}")

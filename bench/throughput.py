@@ -12,6 +12,8 @@ from bench import servers
 from bench.findings import Finding, at_least, under
 from bench.load import Target, alternate, ratio
 from bench.seeding import seed
+from nimbus.cli.loadtest.charts import bar_chart
+from nimbus.cli.loadtest.scenario import Bar, Chart
 
 EMPTY = "FastAPI, empty route"
 CEILING = "Ceiling: empty ASGI on the fast port"
@@ -55,6 +57,9 @@ def throughput(folder: Path, options: Namespace) -> list[Finding]:
         Finding(name, f"{medians[name]:,.0f}/s, {ratio(rates, name, EMPTY):.2f}x the empty route")
         for name in sorted(medians, key=medians.__getitem__, reverse=True)
     ]
+    if options.chart:
+        bars = [Bar(each.measure, medians[each.measure]) for each in findings]
+        options.chart.write_text(bar_chart(Chart("Requests a second on one core", bars)) + "\n")
     fastest_peer = max(PEERS, key=medians.__getitem__)
     for name in OURS:
         findings += [

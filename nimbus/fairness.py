@@ -65,3 +65,17 @@ class FairGate:
             chosen.busy = True
             self._free_slots -= 1
             chosen.waiting.popleft().set()
+
+
+class Turnstile:
+    """Lets one task through on each pass of the event loop, round-robin between lanes.
+
+    Stands before work that costs many verdicts, so that a burst of it stalls nobody else.
+    """
+
+    def __init__(self, waiting_per_lane: int) -> None:
+        self._gate = FairGate(1, waiting_per_lane=waiting_per_lane, most_lanes=100_000)
+
+    async def pass_through(self, lane: Hashable) -> None:
+        async with self._gate.turn(lane):
+            pass

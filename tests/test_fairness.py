@@ -3,7 +3,7 @@ import trio
 import trio.testing
 
 from nimbus.domain.errors import Problem
-from nimbus.fairness import FairGate
+from nimbus.fairness import FairGate, Turnstile
 
 
 async def work(gate, lane, done):
@@ -43,3 +43,20 @@ async def test_a_full_lane_refuses_and_cancelling_frees_every_place(autojump_clo
     for lane in "cde":
         await work(gate, lane, done)
     assert done == list("cde")
+
+
+async def test_a_turnstile_lets_others_run_between_any_two_of_a_burst():
+    turnstile, order = Turnstile(waiting_per_lane=100), []
+
+    async def enter(lane):
+        await turnstile.pass_through(lane)
+        order.append(lane)
+
+    async with trio.open_nursery() as nursery:
+        for lane in "a" * 30 + "b":
+            nursery.start_soon(enter, lane)
+        while len(order) - order.count("-") < 31:
+            await trio.lowlevel.checkpoint()
+            order.append("-")
+    assert "aaa" not in "".join(order)
+    assert "".join(order).replace("-", "").index("b") <= 2

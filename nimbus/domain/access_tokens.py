@@ -70,18 +70,16 @@ class AccessTokens:
         if session.scopes is not None:
             claims["scopes"] = session.scopes
         headers = {"kid": self._key_id, "typ": _TYPE}
-        return jwt.encode(claims, self._private_key, _ALGORITHM, headers)
+        token = jwt.encode(claims, self._private_key, _ALGORITHM, headers)
+        self._verified.put(token.encode(), Claims(session.workspace_id, session.id, expires_at))
+        return token
 
-    def read(self, token: bytes) -> Claims | None:
-        """The claims of a token that we signed, expired or not. Only the signature is cached."""
-        claims = self._verified.get(token)
-        if claims is None:
-            claims = self._verify(token)
-            if claims is not None:
-                self._verified.put(token, claims)
-        return claims
+    def recall(self, token: bytes) -> Claims | None:
+        """The claims of a token whose signature is known to be good. Nothing else is cached."""
+        return self._verified.get(token)
 
-    def _verify(self, token: bytes) -> Claims | None:
+    def verify(self, token: bytes) -> Claims | None:
+        """The claims of a token that we signed, expired or not."""
         if len(token) > _LONGEST_TOKEN:
             return None
         try:
@@ -102,4 +100,6 @@ class AccessTokens:
         if decoded["header"].get("typ") != _TYPE:
             return None
         payload = decoded["payload"]
-        return Claims(payload["workspace_id"], payload["sid"], payload["exp"])
+        claims = Claims(payload["workspace_id"], payload["sid"], payload["exp"])
+        self._verified.put(token, claims)
+        return claims

@@ -25,7 +25,7 @@ T = TypeVar("T")
 
 # The settings of OWASP's Password Storage Cheat Sheet.
 HASHER = PasswordHasher(time_cost=2, memory_cost=19 * 1024, parallelism=1)
-_THREADS = 2
+_MOST_THREADS = 4
 _NICENESS = 10
 
 
@@ -46,10 +46,10 @@ def _matches(password_hash: str | None, password: str) -> bool:
 
 
 class Passwords:
-    def __init__(self, threads: ThreadPoolExecutor, clock: Clock) -> None:
+    def __init__(self, threads: ThreadPoolExecutor, slots: int, clock: Clock) -> None:
         self._threads = threads
         self._clock = clock
-        self._gate = FairGate(_THREADS, waiting_per_lane=256, most_lanes=4096)
+        self._gate = FairGate(slots, waiting_per_lane=256, most_lanes=4096)
         self._throttle = LoginThrottle()
 
     async def _in_thread(self, work: Callable[[], T]) -> T:
@@ -97,5 +97,7 @@ def generate_password() -> str:
 
 @contextmanager
 def open_passwords(clock: Clock) -> Iterator[Passwords]:
-    with ThreadPoolExecutor(_THREADS, "nimbus-hashing", _yield_to_verdicts) as threads:
-        yield Passwords(threads, clock)
+    cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
+    slots = max(1, min(cores - 1, _MOST_THREADS))  # one core is left to the verdicts
+    with ThreadPoolExecutor(slots, "nimbus-hashing", _yield_to_verdicts) as threads:
+        yield Passwords(threads, slots, clock)

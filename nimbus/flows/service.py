@@ -17,7 +17,7 @@ from nimbus.domain.errors import SetupError, workspace_forbidden
 from nimbus.domain.opaque_tokens import TokenMint, digest_of
 from nimbus.domain.recent import Recent
 from nimbus.domain.times import Clock
-from nimbus.fairness import FairGate
+from nimbus.fairness import FairGate, Turnstile
 from nimbus.flows.origins import ListedOrigins
 from nimbus.flows.passwords import Passwords, open_passwords
 from nimbus.settings import Settings, parse_bearer_secret, parse_secret
@@ -43,6 +43,7 @@ class Service:
         default_factory=lambda: FairGate(1024, waiting_per_lane=1024, most_lanes=100_000)
     )
     """Lines up what one credential or user sends outside the rate limit, before any mailbox."""
+    signature_checks: Turnstile = field(default_factory=lambda: Turnstile(waiting_per_lane=16_384))
     dead_credentials: Recent[bytes | str, bool] = field(default_factory=lambda: Recent(50_000))
     """Key digests and session ids. None comes back to life, so none need reach its home again."""
 

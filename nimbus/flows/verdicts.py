@@ -4,7 +4,7 @@ import hmac
 
 from nimbus.actors.verdicts import AdmitVisitor, JudgeKey, JudgeSession
 from nimbus.domain import errors
-from nimbus.domain.addresses import Address
+from nimbus.domain.addresses import Address, neighbourhood
 from nimbus.domain.callers import Verdict
 from nimbus.domain.opaque_tokens import KEY_MARK, digest_of
 from nimbus.flows.service import Service
@@ -32,7 +32,12 @@ async def judge(
             return Verdict(None, errors.key_revoked())
         message = JudgeKey(sender, address)
     else:
-        claims = service.access_tokens.read(credential)
+        claims = service.access_tokens.recall(credential)
+        if claims is None:
+            await service.signature_checks.pass_through(neighbourhood(address))
+            claims = service.access_tokens.recall(credential) or service.access_tokens.verify(
+                credential
+            )
         if claims is None:
             return Verdict(None, errors.token_invalid())
         if service.clock() >= claims.expires_at:

@@ -1,7 +1,8 @@
 """Stands before every route: resolves the workspace, gets the verdict, and frames the answer."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
+from contextlib import suppress
 
 import trio
 
@@ -9,6 +10,7 @@ from nimbus.domain import errors
 from nimbus.domain.addresses import neighbourhood
 from nimbus.domain.callers import operator_in
 from nimbus.domain.errors import Problem
+from nimbus.fairness import Turnstile
 from nimbus.flows.service import Service
 from nimbus.flows.verdicts import is_operator_token, judge
 from nimbus.http import asgi, cors
@@ -32,6 +34,12 @@ def _normal_path(path: str) -> str:
     return path if path.endswith("/") else path + "/"
 
 
+def _lane(exchange: Exchange, access: Access) -> Hashable:
+    if access.who == "anyone":
+        return neighbourhood(exchange.address)
+    return exchange.caller.credential_id if access.urgent else exchange.caller.lane
+
+
 async def _no_more_input() -> Event:
     """The body is on the exchange, and a client that hangs up cancels nothing."""
     await trio.sleep_forever()
@@ -45,6 +53,7 @@ class WorkspaceSecurityMiddleware:
         self._application = application
         self._service = service
         self._refusals = RefusalCounts()
+        self._turnstile = Turnstile(waiting_per_lane=1024)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] != "http":
@@ -82,6 +91,7 @@ class WorkspaceSecurityMiddleware:
                 _log(exchange, logging.DEBUG, route.status)
             return
         await exchange.read_body(receive)
+        await self._turnstile.pass_through(_lane(exchange, route.access))
         if exchange.over_limit is None:
             await self._call_application(exchange, route, path, send)
         else:
@@ -173,7 +183,9 @@ class WorkspaceSecurityMiddleware:
         may_hold = problem.status in (401, 429)
         client = exchange.credential() if exchange.quota else neighbourhood(exchange.address)
         if not self._refusals.is_repeated((client, may_hold)):
-            _log(exchange, logging.INFO, problem.status, problem.code)
+            with suppress(Problem):  # a log line costs several verdicts
+                await self._turnstile.pass_through(("refused", neighbourhood(exchange.address)))
+                _log(exchange, logging.INFO, problem.status, problem.code)
         elif may_hold and asgi.PIPELINED not in exchange.scope:
             await hold_back()
         await self._answer(exchange, send, problem.status, *render_problem(problem))

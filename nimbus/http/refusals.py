@@ -13,14 +13,16 @@ class RefusalCounts:
     def __init__(self) -> None:
         self._second = 0
         self._counts: dict[Hashable, int] = {}
+        self._previous: dict[Hashable, int] = {}
 
     def is_repeated(self, client: Hashable) -> bool:
-        """Count a refusal, and tell whether it is one too many for this second."""
+        """Count a refusal, and tell whether this second or the last has had too many."""
         second = int(trio.current_time())
         if second != self._second:
+            self._previous = self._counts if second == self._second + 1 else {}
             self._second, self._counts = second, {}
         count = self._counts[client] = self._counts.get(client, 0) + 1
-        return count > FREE_REFUSALS_PER_SECOND
+        return max(count, self._previous.get(client, 0)) > FREE_REFUSALS_PER_SECOND
 
 
 async def hold_back() -> None:

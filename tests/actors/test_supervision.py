@@ -1,14 +1,18 @@
 """The life of actors, with a real database and a mock clock that the tests move by hand."""
 
+from ipaddress import ip_address
+
 import pytest
 import trio
 import trio.testing
 
 from nimbus.actors import checkpointer, mailbox, registry
 from nimbus.actors.actor import MESSAGES_PER_TURN
+from nimbus.actors.contacts import CreateContact
 from nimbus.actors.messages import Change, Query
-from nimbus.domain.callers import Author
+from nimbus.domain.callers import Author, operator_in
 from nimbus.domain.errors import Problem
+from nimbus.storage.driver import Statement
 from tests.support.clock import jump
 from tests.support.faults import WriteFaults
 from tests.support.harness import expect, new_http_client, open_harness, settings_for, together
@@ -193,3 +197,42 @@ async def test_a_stopped_actor_refuses_rather_than_hangs(nimbus, admin):
     nimbus.service.workspaces._live[admin.home].stop()
     await trio.testing.wait_all_tasks_blocked()
     expect(await admin.verify(), 503, "unavailable")
+
+
+async def test_a_tenants_queue_of_writes_does_not_stand_before_anothers(nimbus, admin):
+    quiet, written = await nimbus.admin(), []
+
+    async def write(client, number):
+        by = Author(operator_in(client.home))
+        await nimbus.service.submit(CreateContact({"email": f"{number}@example.com"}, by=by))
+        written.append(client)
+
+    await together(*(write(admin, number) for number in range(100)), write(quiet, 0))
+    assert written.index(quiet) <= 3
+
+
+async def test_one_addresss_queue_of_logins_does_not_stand_before_anothers(nimbus):
+    served = []
+
+    async def check(address):
+        async def find_user():
+            served.append(address)
+
+        with pytest.raises(Problem):
+            await nimbus.service.passwords.check(
+                f"{len(served)}@a.example", "x", ip_address(address), find_user
+            )
+
+    await together(*(check("192.0.2.1") for _ in range(9)), check("192.0.2.2"))
+    assert served.index("192.0.2.2") <= 1
+
+
+async def test_a_tenants_queue_of_reads_does_not_stand_before_anothers(nimbus):
+    served = []
+
+    async def read(lane):
+        await nimbus.service.database.read(lane, Statement("SELECT 1"))
+        served.append(lane)
+
+    await together(*(read("busy") for _ in range(300)), read("quiet"))
+    assert served.index("quiet") < 150
