@@ -12,6 +12,7 @@ from jwt.algorithms import ECAlgorithm
 from msgspec import Struct
 
 from nimbus.domain.ids import random_text
+from nimbus.domain.opaque_tokens import digest_of
 from nimbus.domain.recent import Recent
 from nimbus.domain.records import Session
 
@@ -71,12 +72,14 @@ class AccessTokens:
             claims["scopes"] = session.scopes
         headers = {"kid": self._key_id, "typ": _TYPE}
         token = jwt.encode(claims, self._private_key, _ALGORITHM, headers)
-        self._verified.put(token.encode(), Claims(session.workspace_id, session.id, expires_at))
+        self._verified.put(
+            digest_of(token.encode()), Claims(session.workspace_id, session.id, expires_at)
+        )
         return token
 
     def recall(self, token: bytes) -> Claims | None:
         """The claims of a token whose signature is known to be good. Nothing else is cached."""
-        return self._verified.get(token)
+        return self._verified.get(digest_of(token))
 
     def verify(self, token: bytes) -> Claims | None:
         """The claims of a token that we signed, expired or not."""
@@ -101,5 +104,5 @@ class AccessTokens:
             return None
         payload = decoded["payload"]
         claims = Claims(payload["workspace_id"], payload["sid"], payload["exp"])
-        self._verified.put(token, claims)
+        self._verified.put(digest_of(token), claims)
         return claims

@@ -44,7 +44,7 @@ class Service:
     )
     """Lines up what one credential or user sends outside the rate limit, before any mailbox."""
     signature_checks: Turnstile = field(default_factory=lambda: Turnstile(waiting_per_lane=16_384))
-    dead_credentials: Recent[bytes | str, bool] = field(default_factory=lambda: Recent(50_000))
+    dead_credentials: Recent[bytes | str, bool] = field(default_factory=lambda: Recent(10_000))
     """Key digests and session ids. None comes back to life, so none need reach its home again."""
 
     async def submit(self, change: Change[R]) -> R:

@@ -177,6 +177,8 @@ class WorkspaceSecurityMiddleware:
             await send({"type": "http.response.body", "body": body})
 
     async def _refuse(self, exchange: Exchange, problem: Problem, send: Send) -> None:
+        # Its frames refer back to it, and such a cycle would wait for the garbage collector.
+        problem.__traceback__ = problem.__context__ = None
         if exchange.over_limit is not None and problem.status < 500:
             # Only a revocation that succeeds is let off the limit.
             problem = exchange.over_limit

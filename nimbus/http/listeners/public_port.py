@@ -18,7 +18,7 @@ from typing import Any, cast
 import trio
 from hypercorn import Config
 from hypercorn.app_wrappers import ASGIWrapper
-from hypercorn.events import Closed, RawData
+from hypercorn.events import Closed, RawData, Updated
 from hypercorn.events import Event as TransportEvent
 from hypercorn.protocol.h2 import H2Protocol
 from hypercorn.trio.tcp_server import TCPServer
@@ -43,7 +43,6 @@ def _config() -> Config:
     config.errorlog = logging.getLogger("hypercorn")
     config.include_server_header = False
     config.keep_alive_max_requests = 2**30
-    config.keep_alive_timeout = asgi.IDLE_SECONDS
     config.ssl_handshake_timeout = asgi.ARRIVAL_SECONDS
     config.h11_max_incomplete_size = asgi.LARGEST_HEAD
     return config
@@ -83,9 +82,11 @@ def _check_head(scope: Scope) -> Problem | None:
 class _Request:
     """Reads what the application left of a body, or the client would lose the answer to a reset."""
 
-    def __init__(self, receive: Receive, send: Send) -> None:
+    def __init__(self, scope: Scope, receive: Receive, send: Send) -> None:
         self._receive, self._send = receive, send
-        self._body_pending = True
+        self._body_pending = scope["http_version"] == "2" or any(
+            name in (b"content-length", b"transfer-encoding") for name, _ in scope["headers"]
+        )
 
     async def receive(self) -> Event:
         event = await self._receive()
@@ -127,7 +128,8 @@ class PublicConnection(TCPServer):
         self._running = trio.CancelScope()
         self._requests = 0
         self._draining = False
-        self._announces_close = False
+        self._head_is_next = False
+        self._held_head = b""
         self._arrival_deadline = math.inf  # of an HTTP/1 request whose head has begun to arrive
         self._send_deadlines: dict[object, float] = {}
         self._idle_deadline = trio.current_time() + asgi.IDLE_SECONDS
@@ -195,31 +197,42 @@ class PublicConnection(TCPServer):
                 return
         await self.protocol.handle(Closed())
 
+    async def _idle_timeout(self) -> None:
+        """The port's sweep does this, without a task for each pause between requests."""
+
     async def protocol_send(self, event: TransportEvent) -> None:
-        if isinstance(event, RawData) and (bare := _BARE_REFUSAL.match(event.data)):
-            # What h11 refuses, Hypercorn answers with no body.
-            too_large = bare[1] == b"431"
-            problem = asgi.head_too_large() if too_large else asgi.malformed("it is not HTTP/1.1")
-            event = RawData(closing_response(problem))
-        elif isinstance(event, RawData) and self._announces_close and _FINAL_HEAD.match(event.data):
-            self._announces_close = False
-            event = RawData(event.data.replace(b"\r\n", b"\r\nconnection: close\r\n", 1))
+        if isinstance(event, Updated):
+            return
+        if isinstance(event, RawData) and self._is_http1:
+            event = RawData(self._rewrite(event.data))
+            if not event.data:
+                return
         # Hypercorn may close the connection while an answer is still being sent.
         with self._sending(), suppress(trio.BusyResourceError):
             await super().protocol_send(event)
 
-    async def _close_after_answer(self) -> None:
-        """Told by a header, h11 would drop the answer if a pipelined request followed."""
-        if self._is_http1:
-            self._announces_close = True
-            await self.context.terminated.set()
+    def _rewrite(self, data: bytes) -> bytes:
+        """What to send now for these HTTP/1 bytes."""
+        if not self._held_head and (bare := _BARE_REFUSAL.match(data)):
+            # What h11 refuses, Hypercorn answers with no body.
+            too_large = bare[1] == b"431"
+            problem = asgi.head_too_large() if too_large else asgi.malformed("it is not HTTP/1.1")
+            return closing_response(problem)
+        if self._head_is_next and _FINAL_HEAD.match(data):
+            if self.context.terminated.is_set():
+                data = data.replace(b"\r\n", b"\r\nconnection: close\r\n", 1)
+            self._head_is_next, self._held_head = False, data  # to go in one write with the body
+            return b""
+        head, self._held_head = self._held_head, b""
+        return head + data
 
     async def _serve_request(self, scope: Scope, receive: Receive, send: Send) -> None:
         async def send_in_time(event: Event) -> None:
-            if event["type"] == "http.response.start" and (
-                self._draining or problem or event["status"] in (408, 413)
-            ):
-                await self._close_after_answer()
+            if event["type"] == "http.response.start" and self._is_http1:
+                self._head_is_next = True
+                if self._draining or problem or event["status"] in (408, 413):
+                    # Told by a header, h11 would drop this answer if a pipelined request followed.
+                    await self.context.terminated.set()
             with self._sending():
                 await request.send(event)
 
@@ -230,7 +243,7 @@ class PublicConnection(TCPServer):
         protocol = self.protocol.protocol
         if isinstance(protocol, H2Protocol) and type(protocol.streams) is dict:
             protocol.streams = _Http2Streams(protocol.streams)
-        request = _Request(receive, send)
+        request = _Request(scope, receive, send)
         problem = _check_head(scope)
         self._requests += 1
         try:
