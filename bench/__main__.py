@@ -5,7 +5,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from bench import fairness, scale, soak, throughput
+from bench import fairness, guarding, scale, soak, throughput
 from bench.findings import as_table
 
 BENCHMARKS = {
@@ -14,6 +14,7 @@ BENCHMARKS = {
     "workspaces": scale.workspaces,
     "credentials": scale.credentials,
     "fairness": fairness.fairness,
+    "guarding": guarding.guarding,
     "soak": soak.soak,
 }
 

@@ -25,6 +25,7 @@ def pinned(role: str, command: Sequence[object]) -> list[str]:
 class Target:
     url: str
     authorizations: Sequence[str] = ("none",)
+    body: str = ""  # makes the request a POST
     answered: int = 0
 
     def requests_per_second(self, seconds: int) -> float:
@@ -34,7 +35,7 @@ class Target:
             lines.write("\n".join([*self.authorizations[start:], *self.authorizations[:start]]))
             lines.flush()
             options = ["-t1", f"-c{CONNECTIONS}", f"-d{seconds}s", "--timeout=10s", "-s", script]
-            command = pinned("load", ["wrk", *options, self.url, "--", lines.name])
+            command = pinned("load", ["wrk", *options, self.url, "--", lines.name, self.body])
             output = subprocess.run(command, capture_output=True, text=True, check=True).stdout
         requests, microseconds, failed = map(int, output.partition("RESULT")[2].split())
         if failed or not requests:

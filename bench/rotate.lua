@@ -1,9 +1,11 @@
 -- Sends each line of the file named after "--" as the Authorization header, in turn.
+-- A second argument is a body to POST.
 local requests, position = {}, 0
 
 function init(args)
+  local body = args[2] ~= "" and args[2] or nil
   for credential in io.lines(args[1]) do
-    requests[#requests + 1] = wrk.format(nil, nil, { Authorization = credential })
+    requests[#requests + 1] = wrk.format(body and "POST", nil, { Authorization = credential }, body)
   end
 end
 

@@ -20,7 +20,7 @@ from nimbus.settings import Settings
 
 _KEY_TERMS = {
     "name": "bench",
-    "scopes": ("contacts:read", "contacts:write"),
+    "scopes": ("campaigns:read", "contacts:read", "contacts:write"),
     "allowed_cidrs": ("127.0.0.0/8",),
     "expires_at": 2.0**34,
 }

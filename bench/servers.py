@@ -9,9 +9,10 @@ import subprocess
 import sys
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from urllib.parse import urlsplit
 
 import httpx
 
@@ -71,10 +72,10 @@ class Nimbus:
 
 
 @contextmanager
-def nimbus(data_dir: Path) -> Iterator[Nimbus]:
+def nimbus(data_dir: Path, *more_flags: str) -> Iterator[Nimbus]:
     """`nimbus serve` with its default settings."""
     public, fast, token = free_port(), free_port(), secrets.token_hex()
-    flags = ["--data-dir", data_dir, "--port", public, "--fast-port", fast]
+    flags = ["--data-dir", data_dir, "--port", public, "--fast-port", fast, *more_flags]
     began = time.monotonic()
     with _process(
         [PYTHON, "-m", "nimbus", "serve", *flags], fast, NIMBUS_OPERATOR_TOKEN=token
@@ -136,3 +137,35 @@ def ceiling() -> Iterator[Target]:
     port = free_port()
     with _process([PYTHON, "-m", "bench.peers.ceiling", port], port):
         yield Target(f"http://127.0.0.1:{port}/")
+
+
+@contextmanager
+def embedded_on_trio(data_dir: Path) -> Iterator[str]:
+    port = free_port()
+    with _process(
+        [PYTHON, "-m", "bench.peers.embedded", port], port, NIMBUS_DATA_DIR=str(data_dir)
+    ):
+        yield f"http://127.0.0.1:{port}/"
+
+
+def embedded_in_fastapi(data_dir: Path) -> AbstractContextManager[str]:
+    return _uvicorn("embedded", NIMBUS_DATA_DIR=str(data_dir))
+
+
+@contextmanager
+def nginx(folder: Path, nimbus_url: str, api_url: str) -> Iterator[tuple[str, str]]:
+    """The example configuration, and a server beside it that only proxies."""
+    guarded, plain = free_port(), free_port()
+    config = (Path(__file__).parents[1] / "examples" / "nginx.conf").read_text()
+    config = config.replace("127.0.0.1:8001", urlsplit(nimbus_url).netloc)
+    config = config.replace("127.0.0.1:9000", urlsplit(api_url).netloc).replace(
+        ":8080", f":{guarded}"
+    )
+    proxying = 'proxy_pass http://api; proxy_http_version 1.1; proxy_set_header Connection "";'
+    config = (
+        config.rstrip().removesuffix("}")
+        + f"server {{ listen 127.0.0.1:{plain}; location / {{ {proxying} }} }} }}"
+    )
+    (folder / "nginx.conf").write_text(config)
+    with _process(["nginx", "-p", folder, "-e", "stderr", "-c", folder / "nginx.conf"], plain):
+        yield f"http://127.0.0.1:{guarded}/", f"http://127.0.0.1:{plain}/"

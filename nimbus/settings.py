@@ -119,6 +119,9 @@ class Settings:
     frontend_origin: tuple[str, ...] = _setting(
         (), parse_origins, "origin that CORS allows for every workspace"
     )
+    routes: Path | None = _setting(
+        None, _path, "TOML file of route rules, instead of the built-in ones"
+    )
     access_token_seconds: int = _setting(3600, _lifetime, "lifetime of an access token")
     refresh_idle_seconds: int = _setting(
         30 * _DAY, _lifetime, "how long an unused refresh token lives"
@@ -138,4 +141,7 @@ class Settings:
     master_key: str | None = _setting(None, parse_secret, "encrypts stored secrets", secret=True)
     operator_token: str | None = _setting(
         None, parse_bearer_secret, "bearer token of the operator API", secret=True
+    )
+    gateway_token: str | None = _setting(
+        None, parse_bearer_secret, "bearer token of batch verdicts", secret=True
     )

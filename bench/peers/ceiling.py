@@ -5,7 +5,7 @@ from functools import partial
 
 import trio
 
-from nimbus.http.asgi import Receive, Scope, Send
+from nimbus.http.asgi import Application, Receive, Scope, Send
 from nimbus.http.listeners.fast_port import FastConnection
 from nimbus.http.listeners.port import Port, listen
 
@@ -17,6 +17,10 @@ async def empty(scope: Scope, receive: Receive, send: Send) -> None:
     await send({"type": "http.response.body"})
 
 
+async def serve(application: Application, port: int) -> None:
+    listener = listen("", "127.0.0.1", port)
+    await Port(listener, partial(FastConnection, application), 10_000).serve(trio.Event())
+
+
 if __name__ == "__main__":
-    port = Port(listen("", "127.0.0.1", int(sys.argv[1])), partial(FastConnection, empty), 10_000)
-    trio.run(port.serve, trio.Event())
+    trio.run(serve, empty, int(sys.argv[1]))

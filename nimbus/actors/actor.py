@@ -10,7 +10,7 @@ import trio
 
 from nimbus.actors.draft import Draft
 from nimbus.actors.mailbox import Call, Mailbox
-from nimbus.actors.messages import Query
+from nimbus.actors.messages import Query, Unfinished
 from nimbus.actors.state import WorkspaceState
 from nimbus.domain.errors import Problem, StorageUnavailable, unavailable
 from nimbus.domain.times import Clock
@@ -56,9 +56,8 @@ class Actor:
                 turn = 0
                 while self._generation == database.generation:
                     in_hand = None
-                    self._handle(call, nursery)
-                    turn += 1
-                    if turn == MESSAGES_PER_TURN or (in_hand := mailbox.receive_nowait()) is None:
+                    turn += self._handle(call, nursery)
+                    if turn >= MESSAGES_PER_TURN or (in_hand := mailbox.receive_nowait()) is None:
                         turn = 0
                         in_hand = await mailbox.receive()
                     call = in_hand
@@ -70,16 +69,20 @@ class Actor:
             while waiting := self._next_change():
                 mailbox.refuse(waiting, unavailable())
 
-    def _handle(self, call: Call, nursery: trio.Nursery) -> None:
+    def _handle(self, call: Call, nursery: trio.Nursery) -> int:
+        """Returns how much of the turn it took."""
         message = call.message
         if not isinstance(message, Query):
             (self._urgent_changes if message.urgent else self._changes).append(call)
             if not self._writing:
                 self._writing = True
                 nursery.start_soon(self._write_changes)
-            return
+            return 1
         try:
             reply = message.answer(self._state, self._clock())
+        except Unfinished:
+            self._mailbox.requeue(call)
+            return MESSAGES_PER_TURN
         except Problem as problem:
             self._mailbox.refuse(call, problem)
         except BaseException:
@@ -87,6 +90,7 @@ class Actor:
             raise
         else:
             self._mailbox.reply(call, reply)
+        return 1
 
     def _next_change(self) -> Call | None:
         if self._urgent_changes and (self._urgent_streak < URGENT_IN_A_ROW or not self._changes):

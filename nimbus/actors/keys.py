@@ -15,7 +15,7 @@ from nimbus.domain.ids import new_id
 from nimbus.domain.key_rules import is_wider, may_manage
 from nimbus.domain.opaque_tokens import MintedKey
 from nimbus.domain.records import ApiKey
-from nimbus.domain.scopes import ADMIN, Role, require_scopes, within_role
+from nimbus.domain.scopes import ADMIN, Role, require_scopes
 from nimbus.storage.keys import KEYS
 
 
@@ -84,7 +84,8 @@ def _check_terms(draft: Draft, key: ApiKey, before: ApiKey | None) -> None:
             )
 
 
-def _with_terms(key: ApiKey, terms: Mapping[str, Any]) -> ApiKey:
+def _with_terms(draft: Draft, key: ApiKey, terms: Mapping[str, Any]) -> ApiKey:
+    draft.state.scopes.require_known("scopes", terms.get("scopes", ()))
     key = replace(key, **terms)
     further = tuple(each for each in key.workspace_ids if each != key.workspace_id)
     return replace(key, workspace_ids=further)
@@ -126,7 +127,7 @@ class CreateKey(Change[ApiKey]):
             created_by=caller.user_id,
             creator_role=_role_of_caller(draft),
         )
-        key = _with_terms(full_rights, self.terms)
+        key = _with_terms(draft, full_rights, self.terms)
         _require_right_to_grant(draft, key)
         _check_terms(draft, key, None)
         _insert(draft, key)
@@ -140,7 +141,7 @@ class EditKey(Change[ApiKey]):
 
     async def plan(self, draft: Draft) -> ApiKey:
         before = _managed_key(draft, self.key_id)
-        key = _with_terms(before, self.terms)
+        key = _with_terms(draft, before, self.terms)
         if is_wider(key, before, draft.state.policy.key_rate_limit):
             if key.replaced_by is not None:
                 raise errors.conflict(f"This key was rotated. Edit {key.replaced_by} instead.")
@@ -170,7 +171,7 @@ class RotateKey(Change[ApiKey]):
             prefix=self.minted.prefix,
             digest=self.minted.digest,
             created_at=now,
-            scopes=within_role(old.scopes, old.creator_role),
+            scopes=draft.state.keys[old.id].scopes,
         )
         _require_right_to_grant(draft, successor)
         _require_right_to_limit(draft, successor)

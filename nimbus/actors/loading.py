@@ -4,6 +4,7 @@ import trio
 
 from nimbus.actors.ledger import Ledger
 from nimbus.actors.state import WorkspaceState
+from nimbus.domain.scopes import ScopeCatalogue
 from nimbus.storage.checkpoints import live_meters, parse_meters
 from nimbus.storage.database import Database
 from nimbus.storage.keys import KEYS, unrevoked_keys
@@ -20,7 +21,7 @@ def actor_lane(workspace_id: str) -> tuple[str, str]:
 
 
 async def load_state(
-    database: Database, workspace_id: str, ledger: Ledger, now: float
+    database: Database, workspace_id: str, ledger: Ledger, scopes: ScopeCatalogue, now: float
 ) -> WorkspaceState:
     workspaces, members, sessions, keys, meters = await database.read_all(
         actor_lane(workspace_id),
@@ -32,7 +33,7 @@ async def load_state(
             live_meters(workspace_id),
         ],
     )
-    state = WorkspaceState(workspace_id, ledger)
+    state = WorkspaceState(workspace_id, ledger, scopes)
     state.put_people(MEMBERS.parse(members))
     # In slices, so that a large workspace waking up does not stall the others.
     for start in range(0, max(len(sessions), len(keys), len(meters)), _ROWS_PER_TURN):

@@ -68,6 +68,10 @@ class Mailbox:
             and self.unanswered < CAPACITY + RESERVE
         )
 
+    def requeue(self, call: Call) -> None:
+        self._sender.send_nowait(call)
+        self._queued += 1
+
     def close(self) -> None:
         """Take no more calls. Those already queued can still be received."""
         self._sender.close()

@@ -19,6 +19,10 @@ class Query(Struct, Generic[R]):
     def answer(self, state: WorkspaceState, now: float) -> R: ...
 
 
+class Unfinished(Exception):
+    """Raised by a long query that has had its turn. It is asked again after the others."""
+
+
 class Change(Struct, Generic[R], kw_only=True):
     """Checked when its turn to be written comes, and answered after its commit."""
 

@@ -15,6 +15,7 @@ from nimbus.actors.sessions import ForgetExpiredSessions
 from nimbus.actors.supervisor import Supervisor
 from nimbus.domain.callers import Author
 from nimbus.domain.errors import Problem, overloaded, unavailable
+from nimbus.domain.scopes import ScopeCatalogue
 from nimbus.domain.times import Clock
 from nimbus.storage.checkpoints import replay_journal
 from nimbus.storage.database import Database
@@ -29,9 +30,12 @@ SWEEP_SECONDS = 300
 
 
 class Workspaces:
-    def __init__(self, database: Database, clock: Clock, nursery: trio.Nursery) -> None:
+    def __init__(
+        self, database: Database, clock: Clock, scopes: ScopeCatalogue, nursery: trio.Nursery
+    ) -> None:
         self._database = database
         self._clock = clock
+        self._scopes = scopes
         self._nursery = nursery
         self._live: dict[str, Supervisor] = {}
         self._used_since_sweep: set[Supervisor] = set()
@@ -74,7 +78,7 @@ class Workspaces:
                 raise overloaded()
             self._retire(idle)
         supervisor = Supervisor(
-            workspace_id, self._database, self._clock, self.checkpointer.note_change
+            workspace_id, self._database, self._clock, self._scopes, self.checkpointer.note_change
         )
         self._live[workspace_id] = supervisor
         # A task inherits its starter's context variables, which would keep a request alive.
@@ -104,13 +108,15 @@ class Workspaces:
 
 
 @asynccontextmanager
-async def open_workspaces(database: Database, clock: Clock) -> AsyncIterator[Workspaces]:
+async def open_workspaces(
+    database: Database, clock: Clock, scopes: ScopeCatalogue
+) -> AsyncIterator[Workspaces]:
     """Own every actor. On leaving, even by cancellation, their buckets and counts are saved."""
     await replay_journal(database)
     workspaces = None
     try:
         async with trio.open_nursery() as nursery:
-            workspaces = Workspaces(database, clock, nursery)
+            workspaces = Workspaces(database, clock, scopes, nursery)
             nursery.start_soon(workspaces.checkpointer.run)
             nursery.start_soon(workspaces.sweep)
             try:

@@ -11,7 +11,7 @@ from nimbus.domain import errors
 from nimbus.domain.bucket import SECOND_US
 from nimbus.domain.opaque_tokens import RefreshToken, TokenMint
 from nimbus.domain.records import STANDARD_USER_LIMIT, Session, User
-from nimbus.domain.scopes import ROLE_SCOPES, Scopes, require_scopes
+from nimbus.domain.scopes import Scopes, require_scopes
 from nimbus.settings import Settings
 from nimbus.storage.sessions import SESSIONS
 from nimbus.storage.users import require_unchanged
@@ -58,7 +58,7 @@ class OpenSession(Change[Grant]):
         role = draft.state.role_of(self.user.id, draft.state.id)
         if role is None:
             raise errors.workspace_forbidden()
-        require_scopes(ROLE_SCOPES[role], self.scopes or ())
+        require_scopes(draft.state.scopes.within_role(None, role), self.scopes or ())
         session = Session(
             id=self.token.session_id,
             workspace_id=draft.state.id,

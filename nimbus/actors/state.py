@@ -11,7 +11,7 @@ from nimbus.domain import errors
 from nimbus.domain.addresses import Network
 from nimbus.domain.callers import Caller
 from nimbus.domain.records import ApiKey, Member, Policy, Session, Workspace
-from nimbus.domain.scopes import Role, Scopes, within_role
+from nimbus.domain.scopes import Role, ScopeCatalogue, Scopes
 
 
 class Person(Struct, frozen=True, gc=False):
@@ -46,7 +46,8 @@ def people_of(memberships: Iterable[Member]) -> dict[str, Person]:
 
 
 class WorkspaceState:
-    def __init__(self, workspace_id: str, ledger: Ledger) -> None:
+    def __init__(self, workspace_id: str, ledger: Ledger, scopes: ScopeCatalogue) -> None:
+        self.scopes = scopes
         self.id = workspace_id
         self.ledger = ledger
         self.workspace: Workspace | None = None  # None if it was deleted
@@ -82,7 +83,7 @@ class WorkspaceState:
 
     def put_key(self, key: ApiKey) -> None:
         if key.revoked_at is None:
-            scopes = within_role(key.scopes, key.creator_role)
+            scopes = self.scopes.within_role(key.scopes, key.creator_role)
             live = LiveKey(key, scopes, tuple(map(ip_network, key.allowed_cidrs)))
             self.keys[key.id] = self.keys_by_digest[key.digest] = live
         else:
@@ -114,7 +115,7 @@ class WorkspaceState:
             self.id,
             self.id,
             session.scopes,
-            within_role(session.scopes, role),
+            self.scopes.within_role(session.scopes, role),
             tuple(person.roles),
         )
 
@@ -136,7 +137,9 @@ class WorkspaceState:
         role = self.role_of(caller.user_id, self.id)
         if role is None or (caller.type == "api_key" and role != "admin"):
             return None
-        return replace(caller, workspace_id=self.id, scopes=within_role(caller.granted, role))
+        return replace(
+            caller, workspace_id=self.id, scopes=self.scopes.within_role(caller.granted, role)
+        )
 
     def confirm(self, caller: Caller, now: float) -> Caller:
         """Judge a caller again, free of charge: rights may have changed since the verdict."""

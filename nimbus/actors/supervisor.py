@@ -12,6 +12,7 @@ from nimbus.actors.ledger import Ledger
 from nimbus.actors.loading import load_state
 from nimbus.actors.mailbox import Call, Mailbox
 from nimbus.domain.errors import Problem, StorageUnavailable, unavailable
+from nimbus.domain.scopes import ScopeCatalogue
 from nimbus.domain.times import Clock
 from nimbus.logs import fields
 from nimbus.storage.database import Database
@@ -29,6 +30,7 @@ class Supervisor:
         workspace_id: str,
         database: Database,
         clock: Clock,
+        scopes: ScopeCatalogue,
         on_change: Callable[["Supervisor"], None],
     ) -> None:
         self.workspace_id = workspace_id
@@ -36,6 +38,7 @@ class Supervisor:
         self.ledger = Ledger(lambda: on_change(self))
         self._database = database
         self._clock = clock
+        self._scopes = scopes
         self._crashes: deque[float] = deque()
         self._running = trio.CancelScope()
 
@@ -72,7 +75,9 @@ class Supervisor:
     async def _live_once(self, first: Call) -> Call:
         generation = self._database.generation
         try:
-            state = await load_state(self._database, self.workspace_id, self.ledger, self._clock())
+            state = await load_state(
+                self._database, self.workspace_id, self.ledger, self._scopes, self._clock()
+            )
         except BaseException as error:
             self.mailbox.refuse(
                 first, StorageUnavailable() if isinstance(error, Problem) else unavailable()

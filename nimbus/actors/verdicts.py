@@ -3,12 +3,16 @@
 from collections.abc import Sequence
 from copy import copy
 
-from nimbus.actors.messages import Query
+from msgspec import field
+
+from nimbus.actors.messages import Query, Unfinished
 from nimbus.actors.state import WorkspaceState
 from nimbus.domain import errors
 from nimbus.domain.addresses import Address, is_within
 from nimbus.domain.bucket import SECOND_US, Meter
 from nimbus.domain.callers import Caller, Verdict
+
+_VERDICTS_PER_TURN = 25  # about the cost of a turn of single requests, HTTP included
 
 
 def _judge(
@@ -77,6 +81,21 @@ class AdmitVisitor(Query[Verdict]):
         if visitor is None:
             return Verdict(None, errors.workspace_forbidden())
         return Verdict(visitor, None, None, state.policy.cors_origins)
+
+
+class JudgeMany(Query[list[Verdict]]):
+    """A batch's share for one workspace, answered over as many turns as it needs."""
+
+    queries: Sequence[Query[Verdict]]
+    verdicts: list[Verdict] = field(default_factory=list)
+
+    def answer(self, state: WorkspaceState, now: float) -> list[Verdict]:
+        done = len(self.verdicts)
+        turn = self.queries[done : done + _VERDICTS_PER_TURN]
+        self.verdicts += [query.answer(state, now) for query in turn]
+        if len(self.verdicts) < len(self.queries):
+            raise Unfinished
+        return self.verdicts
 
 
 class ConfirmCaller(Query[Caller]):

@@ -6,7 +6,7 @@ from typing import Any, NoReturn
 
 from nimbus import __version__
 from nimbus.cli import admin
-from nimbus.cli.configuration import add_setting_flags
+from nimbus.cli.setting_flags import add_setting_flags
 from nimbus.domain.text import parse_origin
 
 _POSITIONALS = {
@@ -41,7 +41,7 @@ def _command(
     for positional in positionals:
         parser.add_argument(positional, help=_POSITIONALS[positional])
     parser.add_argument("--url", type=_url, help="a running server, if not this data folder's")
-    add_setting_flags(parser, ["data_dir", "database_url"])
+    add_setting_flags(parser, ["data_dir", "database_url", "routes"])
     parser.set_defaults(command=command)
     return parser
 
@@ -114,6 +114,14 @@ def _add_loadtest_flags(parser: argparse.ArgumentParser) -> None:
     add_setting_flags(parser, ["data_dir"])
 
 
+def _add_routes_commands(group: Any) -> None:
+    about = "validate route rules, and explain which decides a request"
+    usage = "%(prog)s [FILE] [METHOD PATH]"
+    check = group.add_parser("check", help=about, description=about, usage=usage)
+    check.add_argument("words", nargs="*", help=argparse.SUPPRESS)
+    add_setting_flags(check, ["routes"])
+
+
 def parse_arguments(words: list[str] | None) -> argparse.Namespace:
     parser = _Parser(prog="nimbus", description="Authentication for multi-tenant APIs.")
     parser.add_argument("--version", action="version", version=f"nimbus {__version__}")
@@ -124,6 +132,7 @@ def parse_arguments(words: list[str] | None) -> argparse.Namespace:
         ("workspace", "manage workspaces and their members", _add_workspace_commands),
         ("user", "manage users", _add_user_commands),
         ("key", "manage API keys", _add_key_commands),
+        ("routes", "check route rules", _add_routes_commands),
     ):
         group = subjects.add_parser(subject, help=about)
         add_commands(group.add_subparsers(required=True, metavar="ACTION"))

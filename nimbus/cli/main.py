@@ -9,17 +9,15 @@ import trio
 
 from nimbus.cli.admin import run_command
 from nimbus.cli.arguments import parse_arguments
-from nimbus.cli.configuration import load_settings, unknown_variables
 from nimbus.cli.loadtest.command import run_loadtest
+from nimbus.cli.routes import check_routes
 from nimbus.cli.serve import serve
-from nimbus.domain.errors import Problem, SetupError
+from nimbus.cli.setting_flags import load_settings
+from nimbus.configuration import unknown_variables
+from nimbus.domain.errors import Problem, SetupError, first_cause
 from nimbus.logs import configure_logging
 
 log = logging.getLogger(__name__)
-
-
-def _first_cause(error: BaseException) -> BaseException:
-    return _first_cause(error.exceptions[0]) if isinstance(error, BaseExceptionGroup) else error
 
 
 def main(words: list[str] | None = None) -> int:
@@ -36,12 +34,14 @@ def main(words: list[str] | None = None) -> int:
             log.warning(warning)
         if serving:
             trio.run(serve, settings)
+        elif arguments.subject == "routes":
+            status = check_routes(settings, arguments.words)
         elif arguments.subject == "loadtest":
             status = trio.run(run_loadtest, settings, arguments)
         else:
             trio.run(run_command, settings, arguments)
     except* (SetupError, Problem) as failures:
-        print(f"nimbus: {_first_cause(failures)}", file=sys.stderr)
+        print(f"nimbus: {first_cause(failures)}", file=sys.stderr)
         status = 2 if arguments.subject == "loadtest" else 1  # its 1 is a missed threshold
     except* KeyboardInterrupt:
         status = 130

@@ -42,19 +42,12 @@ def _curl_line(url: str, admin: FirstAdmin) -> str:
 
 
 def _greeting(server: Server, admin: FirstAdmin | None) -> str:
-    """For standard output. It is no log: it may hold the one showing of a password."""
     lines = []
     if admin is not None:
-        lines += [
-            f"First start: created the workspace {admin.workspace_id} and its admin.",
-            f"  e-mail:    {admin.email}",
-        ]
-        if admin.generated_password is not None:
-            lines.append(f"  password:  {admin.generated_password}  (not shown again)")
         url = server.url
         if url.startswith("https"):  # the certificate is for the public name, not for loopback
             url = server.fast_url or server.service.settings.public_url or url
-        lines += ["Try it:", f"  {_curl_line(url, admin)}", ""]
+        lines += [admin.announcement(), "Try it:", f"  {_curl_line(url, admin)}", ""]
     fast = f" (fast port: {server.fast_url})" if server.fast_url else ""
     return "\n".join([*lines, f"Nimbus is ready at {server.url}{fast}"])
 

@@ -13,14 +13,14 @@ from msgspec import Struct
 
 from nimbus.domain.ids import random_text
 from nimbus.domain.opaque_tokens import digest_of
-from nimbus.domain.recent import Recent
 from nimbus.domain.records import Session
 
 AUDIENCE = "nimbus"
 _ALGORITHM = "ES256"
 _TYPE = "at+jwt"  # RFC 9068, 2.1: no other JWT signed with this key can pass for an access token
 _LONGEST_TOKEN = 4096
-_CACHED_TOKENS = 50_000
+_TOKENS_PER_GENERATION = 50_000
+_GENERATION_SECONDS = 60
 
 
 class Claims(Struct, frozen=True, gc=False):
@@ -48,7 +48,10 @@ class AccessTokens:
         self._private_key = private_key
         self._public_key = private_key.public_key()
         self._issuer = issuer
-        self._verified: Recent[bytes, Claims] = Recent(_CACHED_TOKENS)
+        # Two generations, by digest: a token that is not used for one of them is let go.
+        self._verified: dict[bytes, Claims] = {}
+        self._verified_before: dict[bytes, Claims] = {}
+        self._generation_began = 0.0
         jwk = dict(ECAlgorithm.to_jwk(self._public_key, as_dict=True))
         self._key_id = _thumbprint(jwk)
         self.public_keys = [{**jwk, "kid": self._key_id, "alg": _ALGORITHM, "use": "sig"}]
@@ -72,19 +75,29 @@ class AccessTokens:
             claims["scopes"] = session.scopes
         headers = {"kid": self._key_id, "typ": _TYPE}
         token = jwt.encode(claims, self._private_key, _ALGORITHM, headers)
-        self._verified.put(
-            digest_of(token.encode()), Claims(session.workspace_id, session.id, expires_at)
+        self._remember(
+            token.encode(), Claims(session.workspace_id, session.id, expires_at), issued_at
         )
         return token
 
     def recall(self, token: bytes) -> Claims | None:
         """The claims of a token whose signature is known to be good. Nothing else is cached."""
-        return self._verified.get(digest_of(token))
+        digest = digest_of(token)
+        claims = self._verified.get(digest)
+        if claims is None and (claims := self._verified_before.pop(digest, None)) is not None:
+            self._verified[digest] = claims
+        return claims
 
-    def verify(self, token: bytes) -> Claims | None:
-        """The claims of a token that we signed, expired or not."""
-        if len(token) > _LONGEST_TOKEN:
-            return None
+    def _remember(self, token: bytes, claims: Claims, now: float) -> None:
+        is_old = abs(now - self._generation_began) >= _GENERATION_SECONDS
+        if is_old or len(self._verified) >= _TOKENS_PER_GENERATION:
+            self._verified_before, self._verified, self._generation_began = self._verified, {}, now
+        self._verified[digest_of(token)] = claims
+
+    def verify(self, token: bytes, now: float) -> None:
+        """If we signed this token, expired or not, `recall` knows it from now on."""
+        if len(token) > _LONGEST_TOKEN or self.recall(token):
+            return
         try:
             # The key proves the issuer, so a change of public URL signs nobody out.
             decoded = jwt.decode_complete(
@@ -99,10 +112,8 @@ class AccessTokens:
                 },
             )
         except (jwt.PyJWTError, RecursionError):
-            return None
-        if decoded["header"].get("typ") != _TYPE:
-            return None
-        payload = decoded["payload"]
-        claims = Claims(payload["workspace_id"], payload["sid"], payload["exp"])
-        self._verified.put(digest_of(token), claims)
-        return claims
+            return
+        if decoded["header"].get("typ") == _TYPE:
+            payload = decoded["payload"]
+            claims = Claims(payload["workspace_id"], payload["sid"], payload["exp"])
+            self._remember(token, claims, now)

@@ -41,6 +41,11 @@ class SetupError(Exception):
     """Something the operator must put right. The message says what, and holds no secret."""
 
 
+def first_cause(error: BaseException) -> BaseException:
+    """Trio wraps whatever passes through a nursery."""
+    return first_cause(error.exceptions[0]) if isinstance(error, BaseExceptionGroup) else error
+
+
 def redact(text: str) -> str:
     return _CREDENTIAL.sub(r"\1[redacted]", text)
 

@@ -1,10 +1,10 @@
 """What each role and credential may do. The unknown denies."""
 
+import re
 from collections.abc import Iterable
-from functools import lru_cache
 from typing import Literal
 
-from nimbus.domain.errors import insufficient_scope, quote, suggest
+from nimbus.domain.errors import insufficient_scope, invalid, quote, suggest
 from nimbus.domain.text import split_list
 
 Role = Literal["admin", "member", "viewer"]
@@ -12,27 +12,28 @@ Scopes = tuple[str, ...]  # sorted, without repeats
 
 ADMIN = "admin:*"
 _WRITABLE = ("campaigns", "contacts", "sequences", "webhooks")
-_READ = [f"{subject}:read" for subject in (*_WRITABLE, "sends")]
-_WRITE = [f"{subject}:write" for subject in _WRITABLE]
-
-KNOWN_SCOPES: Scopes = tuple(sorted([ADMIN, *_READ, *_WRITE]))
-ROLE_SCOPES: dict[Role, Scopes] = {
-    "admin": (ADMIN,),
-    "member": tuple(sorted(_READ + _WRITE)),
-    "viewer": tuple(sorted(_READ)),
-}
+BUILT_IN_SCOPES: Scopes = (
+    ADMIN,
+    "sends:read",
+    *(f"{subject}:{verb}" for subject in _WRITABLE for verb in ("read", "write")),
+)
+_ROLE_ENDINGS = {"admin": ("",), "member": (":read", ":write"), "viewer": (":read",)}
+_SCOPE = re.compile(r"[a-z][a-z0-9_.-]{0,49}:[a-z][a-z0-9_.-]{0,29}")
 
 
 def parse_scopes(given: str | Iterable[str]) -> Scopes:
-    names = {name.lower() for name in split_list(given)}
-    if not names:
-        raise ValueError("name at least one scope.")
-    for name in sorted(names):
-        if name not in KNOWN_SCOPES:
-            subject = name.partition(":")[0] + ":"
-            near = [known for known in KNOWN_SCOPES if known.startswith(subject)] or KNOWN_SCOPES
-            raise ValueError(f"unknown scope {quote(name)}.{suggest(name, near, 0)}")
-    return tuple(sorted(names))
+    """Only the spelling: a ScopeCatalogue says which exist."""
+    if names := {name.lower() for name in split_list(given)}:
+        return tuple(sorted(names))
+    raise ValueError("name at least one scope.")
+
+
+def parse_new_scope(text: str) -> str:
+    """A scope that a route rule or a decorator brings into being."""
+    name = text.strip().lower()
+    if name != ADMIN and (not _SCOPE.fullmatch(name) or name.startswith("admin:")):
+        raise ValueError(f"give one scope such as invoices:read, or {ADMIN}, not {quote(text)}.")
+    return name
 
 
 def allows(held: Scopes, needed: str) -> bool:
@@ -45,10 +46,31 @@ def require_scopes(held: Scopes, needed: Iterable[str]) -> None:
             raise insufficient_scope(scope)
 
 
-@lru_cache(maxsize=4096)
-def within_role(granted: Scopes | None, role: Role) -> Scopes:
-    """What is left of a credential's scopes under a role. None means 'all that the role has'."""
-    ceiling = ROLE_SCOPES[role]
-    if granted is None or ADMIN in granted:
-        return ceiling
-    return tuple(scope for scope in granted if allows(ceiling, scope))
+def _fitting(scopes: Scopes, role: str) -> Scopes:
+    return tuple(scope for scope in scopes if scope.endswith(_ROLE_ENDINGS[role]))
+
+
+class ScopeCatalogue:
+    """The scopes that exist on one server."""
+
+    def __init__(self, more: Iterable[str] = ()) -> None:
+        self.known = BUILT_IN_SCOPES
+        self.add(more)
+
+    def add(self, scopes: Iterable[str]) -> None:
+        self.known = tuple(sorted({*self.known, *scopes}))
+        self._of_role = {role: _fitting(self.known, role) for role in _ROLE_ENDINGS}
+        self._of_role["admin"] = (ADMIN,)
+
+    def require_known(self, field: str, scopes: Iterable[str]) -> None:
+        for name in scopes:
+            if name not in self.known:
+                subject = name.partition(":")[0] + ":"
+                near = [each for each in self.known if each.startswith(subject)] or self.known
+                raise invalid(field, f"unknown scope {quote(name)}.{suggest(name, near, 0)}")
+
+    def within_role(self, granted: Scopes | None, role: Role) -> Scopes:
+        """What is left of a credential's scopes under a role. None means 'all the role has'."""
+        if granted is None or ADMIN in granted:
+            return self._of_role[role]
+        return _fitting(granted, role)

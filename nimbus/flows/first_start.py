@@ -22,6 +22,16 @@ class FirstAdmin(NamedTuple):
     workspace_id: str
     generated_password: str | None
 
+    def announcement(self) -> str:
+        """For standard output, not for a log: it may hold the one showing of a password."""
+        lines = [
+            f"First start: created the workspace {self.workspace_id} and its admin.",
+            f"  e-mail:    {self.email}",
+        ]
+        if self.generated_password is not None:
+            lines.append(f"  password:  {self.generated_password}  (not shown again)")
+        return "\n".join(lines)
+
 
 async def set_up_once(service: Service) -> FirstAdmin | None:
     """All in one transaction, and never again: a deleted first admin does not come back."""

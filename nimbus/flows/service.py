@@ -2,7 +2,7 @@
 
 import secrets
 import time
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager
 from dataclasses import dataclass, field
 from typing import TypeVar
@@ -16,10 +16,13 @@ from nimbus.domain.access_tokens import AccessTokens, new_signing_key
 from nimbus.domain.errors import SetupError, workspace_forbidden
 from nimbus.domain.opaque_tokens import TokenMint, digest_of
 from nimbus.domain.recent import Recent
+from nimbus.domain.route_rules import Rule
+from nimbus.domain.scopes import ScopeCatalogue
 from nimbus.domain.times import Clock
 from nimbus.fairness import FairGate, Turnstile
 from nimbus.flows.origins import ListedOrigins
 from nimbus.flows.passwords import Passwords, open_passwords
+from nimbus.rules_file import load_rules
 from nimbus.settings import Settings, parse_bearer_secret, parse_secret
 from nimbus.storage.data_folder import DataFolder
 from nimbus.storage.database import Database, open_database
@@ -38,7 +41,10 @@ class Service:
     access_tokens: AccessTokens
     passwords: Passwords
     origins: ListedOrigins
+    rules: Sequence[Rule]
+    scopes: ScopeCatalogue
     operator_digest: bytes
+    gateway_digest: bytes
     one_at_a_time: FairGate = field(
         default_factory=lambda: FairGate(1024, waiting_per_lane=1024, most_lanes=100_000)
     )
@@ -80,8 +86,12 @@ def find_operator_token(settings: Settings) -> str | None:
 
 
 @asynccontextmanager
-async def open_service(settings: Settings, clock: Clock = time.time) -> AsyncIterator[Service]:
+async def open_service(
+    settings: Settings, clock: Clock = time.time, rules: Sequence[Rule] | None = None
+) -> AsyncIterator[Service]:
     """Lock the database and own the actors. Leaving, even by cancellation, saves the buckets."""
+    rules = load_rules(settings.routes) if rules is None else rules
+    scopes = ScopeCatalogue(rule.scope for rule in rules if rule.scope)
     folder = DataFolder(settings.data_dir)
     folder.prepare()
     async with open_database(settings.database_url, folder.database) as database:
@@ -94,8 +104,15 @@ async def open_service(settings: Settings, clock: Clock = time.time) -> AsyncIte
         operator_token = find_operator_token(settings) or folder.generate_secret(
             folder.operator_token
         )
+        gateway_token = (
+            settings.gateway_token
+            or folder.read_secret(folder.gateway_token, parse_bearer_secret)
+            or folder.generate_secret(folder.gateway_token)
+        )
+        if gateway_token == operator_token:
+            raise SetupError("gateway_token: must differ from the operator token.")
         with open_passwords(clock) as passwords:
-            async with open_workspaces(database, clock) as workspaces:
+            async with open_workspaces(database, clock, scopes) as workspaces:
                 yield Service(
                     settings,
                     clock,
@@ -105,7 +122,10 @@ async def open_service(settings: Settings, clock: Clock = time.time) -> AsyncIte
                     access_tokens,
                     passwords,
                     ListedOrigins(database),
+                    rules,
+                    scopes,
                     digest_of(operator_token.encode()),
+                    digest_of(gateway_token.encode()),
                 )
 
 

@@ -1,13 +1,79 @@
 """From a bearer credential to its verdict: ask its home, then the target if that is another."""
 
 import hmac
+from collections.abc import Sequence
 
-from nimbus.actors.verdicts import AdmitVisitor, JudgeKey, JudgeSession
+import trio
+
+from nimbus.actors.messages import Query
+from nimbus.actors.verdicts import AdmitVisitor, JudgeKey, JudgeMany, JudgeSession
 from nimbus.domain import errors
 from nimbus.domain.addresses import Address, neighbourhood
 from nimbus.domain.callers import Verdict
 from nimbus.domain.opaque_tokens import KEY_MARK, digest_of
 from nimbus.flows.service import Service
+
+Sender = bytes | str
+"""A key's digest, or a session's id."""
+Case = tuple[bytes, Address | None, str | None]
+"""A credential, where it comes from, and the workspace that it names."""
+
+_Letter = tuple[str, Sender, Query[Verdict]]
+_CASES_PER_TURN = 50
+
+
+def _address_home(
+    service: Service, credential: bytes, address: Address | None
+) -> _Letter | Verdict | None:
+    """The message for the credential's home, or a refusal; None if a signature is yet unchecked."""
+    if credential.startswith(KEY_MARK):
+        home_id = service.mint.home_of_key(credential)
+        if home_id is None:
+            return Verdict(None, errors.token_invalid())
+        digest = digest_of(credential)
+        if service.dead_credentials.get(digest):
+            return Verdict(None, errors.key_revoked())
+        return home_id, digest, JudgeKey(digest, address)
+    claims = service.access_tokens.recall(credential)
+    if claims is None:
+        return None if credential else Verdict(None, errors.credentials_missing())
+    if service.clock() >= claims.expires_at:
+        return Verdict(None, errors.token_expired("access token", "Refresh it, or log in."))
+    if service.dead_credentials.get(claims.session_id):
+        return Verdict(None, errors.session_ended())
+    return claims.home_id, claims.session_id, JudgeSession(claims.session_id)
+
+
+async def _check_signature(
+    service: Service, credential: bytes, address: Address | None
+) -> _Letter | Verdict:
+    try:
+        await service.signature_checks.pass_through(neighbourhood(address))
+    except errors.Problem as problem:
+        return Verdict(None, problem)
+    service.access_tokens.verify(credential, service.clock())
+    return _address_home(service, credential, address) or Verdict(None, errors.token_invalid())
+
+
+def _after_refusal(service: Service, sender: Sender, verdict: Verdict, urgent: bool) -> None:
+    assert verdict.refusal is not None
+    if verdict.refusal.code == "token_revoked":
+        service.dead_credentials.put(sender, True)
+    if not urgent:
+        verdict.caller = None
+
+
+def _address_target(at_home: Verdict, workspace_id: str) -> AdmitVisitor | Verdict:
+    caller = at_home.caller
+    if caller is None or workspace_id not in caller.workspaces:
+        return Verdict(None, at_home.refusal or errors.workspace_forbidden(), at_home.quota)
+    return AdmitVisitor(caller)
+
+
+def _combine(at_home: Verdict, there: Verdict) -> Verdict:
+    return Verdict(
+        there.caller, at_home.refusal or there.refusal, at_home.quota, there.cors_origins
+    )
 
 
 async def judge(
@@ -17,59 +83,89 @@ async def judge(
     workspace_id: str | None,
     urgent: bool = False,
 ) -> Verdict:
-    """Judge and charge one request. Only overload and outages are raised.
+    """Judge and charge one request.
 
     An `urgent` request has room in a full mailbox, and keeps its caller when over the limit.
     """
-    message: JudgeKey | JudgeSession
-    sender: bytes | str
-    if credential.startswith(KEY_MARK):
-        home_id = service.mint.home_of_key(credential)
-        if home_id is None:
-            return Verdict(None, errors.token_invalid())
-        sender = digest_of(credential)
-        if service.dead_credentials.get(sender):
-            return Verdict(None, errors.key_revoked())
-        message = JudgeKey(sender, address)
-    else:
-        claims = service.access_tokens.recall(credential)
-        if claims is None:
-            await service.signature_checks.pass_through(neighbourhood(address))
-            claims = service.access_tokens.recall(credential) or service.access_tokens.verify(
-                credential
-            )
-        if claims is None:
-            return Verdict(None, errors.token_invalid())
-        if service.clock() >= claims.expires_at:
-            return Verdict(None, errors.token_expired("access token", "Refresh it, or log in."))
-        home_id, sender = claims.home_id, claims.session_id
-        if service.dead_credentials.get(sender):
-            return Verdict(None, errors.session_ended())
-        message = JudgeSession(sender)
-
-    urgent_for = sender if urgent else None
-    verdict = await service.workspaces.ask(home_id, message, urgent_for)
-    if verdict.refusal is not None:
-        if verdict.refusal.code == "token_revoked":
-            service.dead_credentials.put(sender, True)
-        if not urgent:
-            verdict.caller = None
-    if workspace_id is None or workspace_id == home_id:
-        return verdict
-
-    caller = verdict.caller
-    if caller is None:
-        return Verdict(None, verdict.refusal, verdict.quota)
-    if workspace_id not in caller.workspaces:
-        return Verdict(None, verdict.refusal or errors.workspace_forbidden(), verdict.quota)
-    try:
-        there = await service.workspaces.ask(workspace_id, AdmitVisitor(caller), urgent_for)
-    except errors.Problem as problem:
-        return Verdict(None, problem, verdict.quota)
-    return Verdict(
-        there.caller, verdict.refusal or there.refusal, verdict.quota, there.cors_origins
+    letter = _address_home(service, credential, address) or await _check_signature(
+        service, credential, address
     )
+    if isinstance(letter, Verdict):
+        return letter
+    home_id, sender, message = letter
+    urgent_for, quota = sender if urgent else None, None
+    try:
+        verdict = await service.workspaces.ask(home_id, message, urgent_for)
+        if verdict.refusal is not None:
+            _after_refusal(service, sender, verdict, urgent)
+        if workspace_id is None or workspace_id == home_id:
+            return verdict
+        visit, quota = _address_target(verdict, workspace_id), verdict.quota
+        if isinstance(visit, Verdict):
+            return visit
+        return _combine(verdict, await service.workspaces.ask(workspace_id, visit, urgent_for))
+    except errors.Problem as problem:
+        return Verdict(None, problem, quota)
 
 
-def is_operator_token(service: Service, credential: bytes) -> bool:
-    return hmac.compare_digest(digest_of(credential), service.operator_digest)
+async def _ask_each(
+    service: Service, mail: dict[str, dict[int, Query[Verdict]]]
+) -> dict[int, Verdict]:
+    """One message to each workspace. One that cannot answer fails its own cases only."""
+    replies: dict[int, Verdict] = {}
+
+    async def ask(workspace_id: str, queries: dict[int, Query[Verdict]]) -> None:
+        try:
+            verdicts = await service.workspaces.ask(workspace_id, JudgeMany(list(queries.values())))
+        except errors.Problem as problem:
+            verdicts = [Verdict(None, problem) for _ in queries]
+        replies.update(zip(queries, verdicts, strict=True))
+
+    if len(mail) == 1:
+        await ask(*mail.popitem())
+    elif mail:
+        async with trio.open_nursery() as nursery:
+            for count, (workspace_id, queries) in enumerate(mail.items(), 1):
+                nursery.start_soon(ask, workspace_id, queries)
+                if count % 8 == 0:
+                    await trio.lowlevel.checkpoint()
+    return replies
+
+
+async def judge_many(service: Service, cases: Sequence[Case]) -> list[Verdict]:
+    """As `judge` for each case. Those of one credential are charged in their order."""
+    verdicts: dict[int, Verdict] = {}
+    letters: dict[int, _Letter] = {}
+    mail: dict[str, dict[int, Query[Verdict]]] = {}
+    for number, (credential, address, _) in enumerate(cases):
+        letter = _address_home(service, credential, address) or await _check_signature(
+            service, credential, address
+        )
+        if isinstance(letter, Verdict):
+            verdicts[number] = letter
+        else:
+            letters[number] = letter
+            mail.setdefault(letter[0], {})[number] = letter[2]
+        if number % _CASES_PER_TURN == _CASES_PER_TURN - 1:
+            await trio.lowlevel.checkpoint()
+
+    visits: dict[str, dict[int, Query[Verdict]]] = {}
+    for number, verdict in (await _ask_each(service, mail)).items():
+        (home_id, sender, _), workspace_id = letters[number], cases[number][2]
+        if verdict.refusal is not None:
+            _after_refusal(service, sender, verdict, urgent=False)
+        verdicts[number] = verdict
+        if workspace_id is not None and workspace_id != home_id:
+            visit = _address_target(verdict, workspace_id)
+            if isinstance(visit, Verdict):
+                verdicts[number] = visit
+            else:
+                visits.setdefault(workspace_id, {})[number] = visit
+    for number, there in (await _ask_each(service, visits)).items():
+        verdicts[number] = _combine(verdicts[number], there)
+    return [verdicts[number] for number in range(len(cases))]
+
+
+def is_token(credential: bytes, digest: bytes) -> bool:
+    """For the operator's and the gateway's tokens."""
+    return hmac.compare_digest(digest_of(credential), digest)

@@ -10,13 +10,15 @@ from nimbus.domain.scopes import allows
 
 @dataclass(frozen=True, slots=True)
 class Access:
-    who: Literal["anyone", "operator", "credential", "session"] = "credential"
+    who: Literal["anyone", "operator", "gateway", "credential", "session"] = "credential"
     """A "session" route is about the account: it takes no key, and no workspace is resolved."""
     scope: str | None = None
     unnarrowed: bool = False
     """Refuses narrowed tokens and scoped keys."""
     urgent: bool = False
     """Takes access away, so it succeeds over the limit and in a full mailbox."""
+    forwardable: bool = False
+    """With X-Forwarded-Uri, the route rules say what it takes instead."""
 
     def check(self, caller: Caller) -> None:
         if self.who == "session" and caller.type != "user":
@@ -30,4 +32,5 @@ class Access:
 
 PUBLIC = Access("anyone")
 OPERATOR = Access("operator")
+GATEWAY = Access("gateway")
 ANY_CREDENTIAL = Access()

@@ -1,8 +1,9 @@
 """Puts the routes on Quart, behind the middleware."""
 
+import inspect
 import logging
 from collections.abc import Awaitable, Callable
-from typing import Any, cast, get_type_hints
+from typing import Any, cast
 
 import trio
 from quart import Blueprint, Response, request
@@ -17,15 +18,17 @@ from nimbus.flows.workspaces import require_workspace
 from nimbus.http import asgi, formats
 from nimbus.http.access import OPERATOR
 from nimbus.http.exchange import Exchange
-from nimbus.http.inputs import NoFields, read_fields, read_query
+from nimbus.http.inputs import read_fields, read_query
 from nimbus.http.middleware import EXCHANGE, WorkspaceSecurityMiddleware
 from nimbus.http.routes import (
+    batch,
     contacts,
     health,
     identity,
     keys,
     members,
     operator,
+    reference,
     sessions,
     workspaces,
 )
@@ -41,7 +44,7 @@ _IN_WORKSPACE = f"{_API}/workspaces/<workspace_id>"
 
 ROUTES_BY_SUBJECT: dict[str, list[Route]] = {
     "health": health.routes.under(""),
-    "identity": identity.routes.under(f"{_API}/auth"),
+    "identity": identity.routes.under(f"{_API}/auth") + batch.routes.under(f"{_API}/auth"),
     "sessions": sessions.routes.under(f"{_API}/auth"),
     "workspaces": workspaces.routes.under(_API),
     "keys": keys.routes.under(_API) + keys.routes.under(_IN_WORKSPACE),
@@ -53,11 +56,12 @@ ROUTES_BY_SUBJECT: dict[str, list[Route]] = {
         *members.routes.under(f"{_API}/operator/workspaces/<workspace_id>", OPERATOR),
     ],
 }
+ROUTES_BY_SUBJECT["reference"] = reference.routes_describing(ROUTES_BY_SUBJECT).under(_API)
 ROUTES = [route for routes in ROUTES_BY_SUBJECT.values() for route in routes]
 
 
 def _view(route: Route) -> Callable[..., Awaitable[Response]]:
-    hints = get_type_hints(route.handler)
+    parameters = inspect.signature(route.handler).parameters
 
     async def handle(exchange: Exchange, ids: dict[str, str]) -> object:
         assert exchange.route_path == route.path, "the middleware judged another route"
@@ -69,10 +73,10 @@ def _view(route: Route) -> Callable[..., Awaitable[Response]]:
             await require_workspace(exchange.service, exchange.caller)
         given = formats.decode(exchange.body, exchange.headers.get(b"content-type", b""))
         inputs = {
-            "query": read_query(hints.get("query", NoFields), exchange.scope["query_string"]),
-            "body": read_fields(hints.get("body", NoFields), given),
+            "query": read_query(route.shapes.query, exchange.scope["query_string"]),
+            "body": read_fields(route.shapes.body, given),
         }
-        wanted = {name: value for name, value in inputs.items() if name in hints}
+        wanted = {name: value for name, value in inputs.items() if name in parameters}
         return await route.handler(exchange, **ids, **wanted)
 
     async def view(**ids: str) -> Response:

@@ -66,21 +66,29 @@ def _plain(value: Any, depth: int, seen: Iterator[int]) -> Any:
     return value
 
 
-def decode(body: bytes, content_type: bytes) -> dict[str, Any]:
-    """The fields of a body. Anything not marked as MessagePack is JSON, as `curl -d` sends it."""
-    media_type = content_type.partition(b";")[0].strip().lower().decode("latin-1")
+def codec_for(body: bytes, content_type: bytes) -> tuple[Any, bytes | str]:
+    """The msgspec module that reads this body, and what to give it.
+
+    Anything not marked as MessagePack is JSON, as `curl -d` sends it. An empty body has no fields.
+    """
+    if content_type.partition(b";")[0].strip().lower().decode("latin-1") in _MSGPACK_NAMES:
+        return msgspec.msgpack, body or _encode_msgpack({})
     try:
-        if media_type in _MSGPACK_NAMES:
-            document = msgspec.msgpack.decode(body) if body else {}
-        else:
-            document = msgspec.json.decode(decode_text(body).strip() or "{}")
-    except RecursionError:
-        raise invalid("body", _TOO_DEEP) from None
-    except (msgspec.DecodeError, UnicodeError, TypeError, OverflowError) as error:
-        reason = error if isinstance(error, msgspec.DecodeError) else "it is malformed"
-        raise invalid("body", f"send a JSON or MessagePack object ({reason}).") from None
+        return msgspec.json, decode_text(body).strip() or "{}"
     except ValueError as error:
         raise invalid("body", str(error)) from None
+
+
+def decode(body: bytes, content_type: bytes) -> dict[str, Any]:
+    """The fields of a body."""
+    codec, encoded = codec_for(body, content_type)
+    try:
+        document = codec.decode(encoded)
+    except RecursionError:
+        raise invalid("body", _TOO_DEEP) from None
+    except (ValueError, msgspec.DecodeError, TypeError, OverflowError) as error:
+        reason = error if isinstance(error, msgspec.DecodeError) else "it is malformed"
+        raise invalid("body", f"send a JSON or MessagePack object ({reason}).") from None
     if not isinstance(document, dict) or not all(isinstance(name, str) for name in document):
         raise invalid("body", "send an object with named fields.")
     seen = itertools.count(1)

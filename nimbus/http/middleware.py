@@ -1,37 +1,31 @@
 """Stands before every route: resolves the workspace, gets the verdict, and frames the answer."""
 
+import json
 import logging
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable
 from contextlib import suppress
 
 import trio
 
-from nimbus.domain import errors
 from nimbus.domain.addresses import neighbourhood
-from nimbus.domain.callers import operator_in
 from nimbus.domain.errors import Problem
 from nimbus.fairness import Turnstile
 from nimbus.flows.service import Service
-from nimbus.flows.verdicts import is_operator_token, judge
 from nimbus.http import asgi, cors
-from nimbus.http.access import ANY_CREDENTIAL, Access
+from nimbus.http.access import PUBLIC, Access
+from nimbus.http.admission import admit, charge_if_valid
 from nimbus.http.asgi import Application, Event, Headers, Receive, Scope, Send
 from nimbus.http.exchange import Exchange
-from nimbus.http.problems import render_problem
+from nimbus.http.forward_auth import is_forwarded, judge_forwarded
+from nimbus.http.problems import limit_headers, render_problem
 from nimbus.http.refusals import RefusalCounts, hold_back
-from nimbus.http.routing import Route, Router
+from nimbus.http.routing import Route, Router, normal_path
 from nimbus.logs import fields
 
 log = logging.getLogger("nimbus.http")
 
 EXCHANGE = "nimbus.exchange"
 """Where the application behind the middleware finds the exchange in its scope."""
-
-
-def _normal_path(path: str) -> str:
-    if not path.startswith("/"):  # RFC 9112, 3.2.2: the target may be a whole URL
-        path = "/" + path.partition("://")[2].partition("/")[2]
-    return path if path.endswith("/") else path + "/"
 
 
 def _lane(exchange: Exchange, access: Access) -> Hashable:
@@ -73,24 +67,33 @@ class WorkspaceSecurityMiddleware:
 
     async def _serve(self, exchange: Exchange, receive: Receive, send: Send) -> None:
         scope = exchange.scope
-        method, path = scope["method"], _normal_path(scope["path"])
+        method, path = scope["method"], normal_path(scope["path"])
         exchange.refuse_repeated_headers()
         if method == "OPTIONS" and cors.is_preflight(exchange):
-            await self._answer(exchange, send, 204, await cors.preflight_headers(exchange), b"")
+            headers = cors.preflight_headers(exchange, await cors.is_allowed(exchange))
+            await self._answer(exchange, send, 204, headers, b"")
             return
         route, ids = self.router.find(method, path)
         if route is None:
-            await self._charge_if_valid(exchange)
+            await charge_if_valid(exchange)
             raise self.router.explain_miss(method, path)
         exchange.route_path = route.path
-        await self._admit(exchange, route.access, ids)
         if route.inline:
-            headers, body = route.handler(exchange)
+            if route.access.forwardable and is_forwarded(exchange):
+                headers, body = await judge_forwarded(exchange)
+            else:
+                await admit(exchange, route.access)
+                if route.method == "GET":
+                    headers, body = route.handler(exchange)
+                else:
+                    await exchange.read_body(receive, anonymous=route.access is PUBLIC)
+                    headers, body = await route.handler(exchange)
             await self._answer(exchange, send, route.status, headers, body)
             if log.isEnabledFor(logging.DEBUG):
                 _log(exchange, logging.DEBUG, route.status)
             return
-        await exchange.read_body(receive)
+        await admit(exchange, route.access, ids.get("workspace_id"))
+        await exchange.read_body(receive, anonymous=route.access is PUBLIC)
         await self._turnstile.pass_through(_lane(exchange, route.access))
         if exchange.over_limit is None:
             await self._call_application(exchange, route, path, send)
@@ -98,37 +101,6 @@ class WorkspaceSecurityMiddleware:
             # Nothing else bounds these, and they must not fill the mailbox.
             async with self._service.one_at_a_time.turn(exchange.caller.credential_id):
                 await self._call_application(exchange, route, path, send)
-
-    async def _admit(self, exchange: Exchange, access: Access, ids: Mapping[str, str]) -> None:
-        if access.who == "anyone":
-            return
-        credential = exchange.credential()
-        if access.who == "operator":
-            if not is_operator_token(self._service, credential):
-                raise errors.token_invalid()
-            exchange.caller = operator_in(ids.get("workspace_id", ""))
-            return
-        workspace_id = None
-        if access.who != "session":
-            workspace_id = ids.get("workspace_id") or exchange.header_workspace()
-        verdict = await judge(
-            self._service, credential, exchange.address, workspace_id, access.urgent
-        )
-        exchange.quota, exchange.cors_origins = verdict.quota, verdict.cors_origins
-        if verdict.caller is None:
-            assert verdict.refusal is not None
-            raise verdict.refusal
-        exchange.over_limit = verdict.refusal
-        exchange.caller = verdict.caller
-        access.check(verdict.caller)
-
-    async def _charge_if_valid(self, exchange: Exchange) -> None:
-        """A request for no route still counts against a valid credential."""
-        try:
-            await self._admit(exchange, ANY_CREDENTIAL, {})
-        except Problem as problem:
-            if problem.status == 429:
-                raise
 
     async def _call_application(
         self, exchange: Exchange, route: Route, path: str, send: Send
@@ -164,13 +136,9 @@ class WorkspaceSecurityMiddleware:
             (b"x-content-type-options", b"nosniff"),
         )
         if (quota := exchange.quota) is not None:
-            headers += (
-                (b"x-ratelimit-limit", b"%d" % quota.limit),
-                (b"x-ratelimit-remaining", b"%d" % quota.remaining),
-                (b"x-ratelimit-reset", b"%d" % quota.reset_at),
-            )
+            headers += limit_headers(quota.limit, quota.remaining, quota.reset_at)
         if b"origin" in exchange.headers:
-            headers += await cors.cors_headers(exchange)
+            headers += cors.cors_headers(exchange, await cors.is_allowed(exchange))
         exchange.answer_begun = True
         await send({"type": "http.response.start", "status": status, "headers": headers})
         if body is not None:
@@ -190,7 +158,11 @@ class WorkspaceSecurityMiddleware:
                 _log(exchange, logging.INFO, problem.status, problem.code)
         elif may_hold and asgi.PIPELINED not in exchange.scope:
             await hold_back()
-        await self._answer(exchange, send, problem.status, *render_problem(problem))
+        headers, body = render_problem(problem)
+        if is_forwarded(exchange):
+            # nginx drops the body of an auth request, but can answer with one of its headers.
+            headers.append((b"x-auth-problem", json.dumps(json.loads(body)).encode()))
+        await self._answer(exchange, send, problem.status, headers, body)
 
 
 def _log(exchange: Exchange, level: int, status: int, code: str | None = None) -> None:

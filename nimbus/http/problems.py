@@ -1,4 +1,4 @@
-"""Problems on the wire (RFC 9457)."""
+"""Problems (RFC 9457) and limit figures on the wire."""
 
 from http import HTTPStatus
 
@@ -10,17 +10,23 @@ from nimbus.http.asgi import Headers
 PHRASES = {status.value: status.phrase for status in HTTPStatus}
 
 
+class ProblemDocument(msgspec.Struct, omit_defaults=True):
+    type: str
+    title: str
+    status: int
+    code: str
+    detail: str
+    field: str | None = None
+    scope: str | None = None
+    allow: str | None = None
+
+
 def render_problem(problem: Problem) -> tuple[Headers, bytes]:
     status = problem.status
     body = msgspec.json.encode(
-        {
-            "type": "about:blank",
-            "title": PHRASES[status],
-            "status": status,
-            "code": problem.code,
-            "detail": problem.detail,
-            **problem.members,
-        }
+        ProblemDocument(
+            "about:blank", PHRASES[status], status, problem.code, problem.detail, **problem.members
+        )
     )
     headers = [
         (b"content-type", b"application/problem+json"),
@@ -48,3 +54,11 @@ def closing_response(problem: Problem) -> bytes:
         b"connection: close",
     ]
     return b"\r\n".join([*lines, b"", body])
+
+
+def limit_headers(limit: int, remaining: int, reset_at: int) -> tuple[tuple[bytes, bytes], ...]:
+    return (
+        (b"x-ratelimit-limit", b"%d" % limit),
+        (b"x-ratelimit-remaining", b"%d" % remaining),
+        (b"x-ratelimit-reset", b"%d" % reset_at),
+    )

@@ -4,9 +4,9 @@ A handler takes the exchange, then the ids in its path by name. If it has a para
 or `query`, that is read into the struct it is annotated with. What it returns is the answer's body.
 """
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar, get_type_hints
 
 from werkzeug.exceptions import HTTPException, MethodNotAllowed
 from werkzeug.routing import Map, Rule
@@ -16,14 +16,36 @@ from nimbus.http import formats
 from nimbus.http.access import Access
 from nimbus.http.asgi import Headers
 from nimbus.http.exchange import Exchange
+from nimbus.http.inputs import NoFields
 
 H = TypeVar("H", bound=Callable[..., Any])
 InlineAnswer = tuple[Headers, bytes]
 
 
-def inline_answer(exchange: Exchange, value: object) -> InlineAnswer:
-    content_type, body = formats.encode(value, exchange.headers.get(b"accept"))
+TIER_REQUIRED = (403, "tier_required")
+
+
+def typed_answer(content_type: bytes, body: bytes) -> InlineAnswer:
     return [(b"content-type", content_type), (b"content-length", b"%d" % len(body))], body
+
+
+def inline_answer(exchange: Exchange, value: object) -> InlineAnswer:
+    return typed_answer(*formats.encode(value, exchange.headers.get(b"accept")))
+
+
+class Shapes(NamedTuple):
+    """The types of a route's answer, query and body."""
+
+    answer: Any
+    query: Any = NoFields
+    body: Any = NoFields
+
+
+class Inline(Shapes):
+    """Marks a route that the middleware answers itself, since Quart costs several verdicts.
+
+    Its handler reads and encodes these types on its own, and is async only if it has a body.
+    """
 
 
 @dataclass(frozen=True, slots=True)
@@ -32,9 +54,11 @@ class Route:
     path: str
     access: Access
     handler: Callable[..., Any]
-    status: int = 200
-    inline: bool = False
-    """Answered by the middleware itself, because Quart's context costs several verdicts."""
+    status: int
+    shapes: Shapes
+    inline: bool
+    errors: Sequence[tuple[int, str]]
+    """Statuses and codes beyond those that follow from its access rule, method and path."""
 
     @property
     def name(self) -> str:
@@ -46,10 +70,23 @@ class RouteGroup:
         self._routes: list[Route] = []
 
     def add(
-        self, method: str, path: str, access: Access, status: int = 200, *, inline: bool = False
+        self,
+        method: str,
+        path: str,
+        access: Access,
+        status: int = 200,
+        *,
+        inline: Inline | None = None,
+        errors: Sequence[tuple[int, str]] = (),
     ) -> Callable[[H], H]:
         def register(handler: H) -> H:
-            self._routes.append(Route(method, path, access, handler, status, inline))
+            hints = get_type_hints(handler)
+            shapes = inline or Shapes(
+                hints["return"], hints.get("query", NoFields), hints.get("body", NoFields)
+            )
+            self._routes.append(
+                Route(method, path, access, handler, status, shapes, bool(inline), errors)
+            )
             return handler
 
         return register
@@ -71,6 +108,7 @@ class Router:
             for route in self.routes.values()
             if "<" not in route.path
         }
+        self._prefixes = tuple({route.path.partition("<")[0] for route in self.routes.values()})
         rules = [
             Rule(route.path, methods=[route.method], endpoint=route.name)
             for route in self.routes.values()
@@ -86,6 +124,10 @@ class Router:
             return None, {}
         return self.routes[name], ids
 
+    def knows(self, path: str) -> bool:
+        """With any method."""
+        return path.startswith(self._prefixes) and self.explain_miss("NONE", path).status == 405
+
     def explain_miss(self, method: str, path: str) -> Problem:
         try:
             self._matcher.match(path, method)
@@ -95,3 +137,9 @@ class Router:
         except HTTPException:
             pass
         return Problem(404, "not_found", "No such route. Check the path.")
+
+
+def normal_path(path: str) -> str:
+    if not path.startswith("/"):  # RFC 9112, 3.2.2: the target may be a whole URL
+        path = "/" + path.partition("://")[2].partition("/")[2]
+    return path if path.endswith("/") else path + "/"

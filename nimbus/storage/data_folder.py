@@ -26,6 +26,7 @@ class DataFolder:
         self.database = path / "nimbus.sqlite3"
         self.master_key = path / "master-key"
         self.operator_token = path / "operator-token"
+        self.gateway_token = path / "gateway-token"
         self._server = path / "server.json"
 
     def prepare(self) -> None:

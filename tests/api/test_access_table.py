@@ -2,12 +2,16 @@
 
 import re
 
+import jsonschema
 import pytest
 
 from nimbus.domain.errors import SetupError
-from nimbus.domain.scopes import KNOWN_SCOPES
-from nimbus.http.app import ROUTES, build_quart, guard
-from tests.support.harness import PASSWORD, expect
+from nimbus.domain.scopes import BUILT_IN_SCOPES
+from nimbus.http.app import ROUTES, ROUTES_BY_SUBJECT, build_quart, guard
+from nimbus.http.openapi import openapi_document
+from tests.support.harness import GATEWAY_TOKEN, PASSWORD, expect
+
+DOCUMENT = openapi_document(ROUTES_BY_SUBJECT)
 
 # Who may call what, stated apart from the routes' own declarations. The first match decides.
 NEEDS = [
@@ -15,6 +19,8 @@ NEEDS = [
         r"GET /(healthz|readyz|\.well-known/jwks\.json)/|POST /api/v1/auth/(login|refresh)/",
         "nothing",
     ),
+    (r"GET /api/v1/(openapi\.json|docs)/", "nothing"),
+    (r"POST /api/v1/auth/verify/batch/", "gateway"),
     (r"\w+ /api/v1/operator/.*", "operator"),
     (r"GET /api/v1/(auth/me|auth/verify|workspaces|workspaces/<workspace_id>)/", "access"),
     (r"POST /api/v1/auth/logout(-all)?/", "session"),
@@ -27,6 +33,16 @@ NEEDS = [
 
 def need_of(route):
     return next(need for pattern, need in NEEDS if re.fullmatch(pattern, route.name))
+
+
+def assert_documented(route, response):
+    path = route.path.replace("<", "{").replace(">", "}")
+    operation = (DOCUMENT["paths"].get(path) or DOCUMENT["paths"][path[:-1]])[route.method.lower()]
+    content = operation["responses"][str(response.status_code)].get("content", {})
+    assert bool(content) == bool(response.content)
+    if "json" in (media_type := response.headers.get("content-type", "")):
+        schema = content[media_type]["schema"] | {"components": DOCUMENT["components"]}
+        jsonschema.Draft202012Validator(schema).validate(response.json())
 
 
 class Scene:
@@ -50,6 +66,7 @@ class Scene:
             "log_in": {"email": self.admin.email, "password": PASSWORD},
             "refresh": {"refresh_token": self.admin.refresh_token},
             "change_password": {"current_password": PASSWORD, "new_password": "a new password"},
+            "verify_batch": {"requests": []},
             "create_key": {"name": "k"},
             "rotate_key": {"grace_seconds": 1},
             "set_role": {"role": "viewer"},
@@ -64,6 +81,7 @@ class Scene:
         response = await client.request(
             route.method, path, self.body(route), workspace=self.admin.home
         )
+        assert_documented(route, response)
         return response.status_code, None if response.is_success else response.json()["code"]
 
 
@@ -92,17 +110,17 @@ async def callers_for(nimbus, scene, need, outsiders):
     admin = scene.admin
     if need == "nothing":
         return [], nimbus.anonymous
-    if need == "operator":
+    tokens = {"operator": nimbus.operator, "gateway": nimbus.client(GATEWAY_TOKEN)}
+    invalid = [(client, (401, "token_invalid")) for name, client in tokens.items() if name != need]
+    if need in tokens:
         others = [client for client, _ in outsiders[1:]] + [admin, await admin.new_key()]
-        return [
-            outsiders[0],
-            *((client, (401, "token_invalid")) for client in others),
-        ], nimbus.operator
-    refused = [*outsiders, (nimbus.operator, (401, "token_invalid"))]
+        invalid += [(client, (401, "token_invalid")) for client in others]
+        return [outsiders[0], *invalid], tokens[need]
+    refused = [*outsiders, *invalid]
     too_little = (403, "insufficient_scope")
     if need == "access":
         return refused, await admin.new_key(scopes=["sends:read"])
-    almost_all = [scope for scope in KNOWN_SCOPES if scope not in (need, "admin:*")]
+    almost_all = [scope for scope in BUILT_IN_SCOPES if scope not in (need, "admin:*")]
     narrowed = await nimbus.log_in(admin.email, scopes=almost_all)
     if "session" in need:
         # These act on the caller's own account, whichever workspace is named.
@@ -128,7 +146,7 @@ async def test_every_route_admits_enough_and_refuses_everyone_else(nimbus):
             assert await scene.call(client, route) == refusal, route.name
         assert await nimbus.rows("SELECT count(*) FROM audit_log") == changes, route.name
         assert await scene.call(enough, route) == (route.status, None), route.name
-        if route.method != "GET":
+        if route.method != "GET" and need_of(route) != "gateway":
             assert await nimbus.rows("SELECT count(*) FROM audit_log") != changes or (
                 route.method == "PATCH" and "/users/" in route.path  # an empty edit
             ), route.name

@@ -2,7 +2,7 @@
 
 import json
 import re
-from typing import get_type_hints
+from typing import get_origin
 from urllib.parse import quote
 
 import msgpack
@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from nimbus.http.app import ROUTES
-from tests.support.harness import PASSWORD
+from tests.support.harness import GATEWAY_TOKEN, PASSWORD
 from tests.support.wire import Wire, request_bytes
 
 texts = st.text(max_size=12) | st.sampled_from(
@@ -51,7 +51,15 @@ values = st.recursive(
     max_leaves=5,
 )
 REQUIRED = {"name": "n", "email": "a@example.com", "password": PASSWORD, "grace_seconds": 9}
-HEADERS = ["X-Workspace-Id", "X-Forwarded-For", "Origin", "Accept", "Content-Type", "User-Agent"]
+HEADERS = [
+    "X-Workspace-Id",
+    "X-Forwarded-For",
+    "Origin",
+    "Accept",
+    "Content-Type",
+    "User-Agent",
+    "X-Forwarded-Uri",
+]
 header_values = st.text(
     st.characters(min_codepoint=32, max_codepoint=255, exclude_characters="\x7f"), max_size=20
 )
@@ -60,8 +68,8 @@ SPARED = ("delete_", "revoke_", "remove_", "log_out", "end_", "rotate_")
 
 
 def field_names(route, parameter):
-    shape = get_type_hints(route.handler).get(parameter)
-    return shape.__struct_fields__ if shape else ()
+    shape = getattr(route.shapes, parameter)
+    return (get_origin(shape) or shape).__struct_fields__
 
 
 def escaped(text):
@@ -120,6 +128,7 @@ async def test_no_input_gives_a_500(nimbus):
     }
     tokens = dict.fromkeys(("anyone", "credential", "session"), admin.token)
     tokens["operator"] = nimbus.operator.token
+    tokens["gateway"] = GATEWAY_TOKEN
     seen = set()
 
     async def ask(request):

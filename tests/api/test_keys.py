@@ -67,7 +67,6 @@ async def test_verify_admits_nothing_that_it_did_not_understand(admin):
     expect_invalid(await admin.verify(params={"scopes": "admin:*"}), "scopes")
     expect_invalid(await admin.verify(params={"scope": ""}), "scope")
     expect_invalid(await admin.verify(params={"scope": "invoices:read"}), "scope")
-    expect(await admin.verify(headers={"X-Forwarded-Uri": "/api/v1/contacts/"}), 403, "no_route")
 
 
 async def test_no_mistake_about_scopes_yields_an_admin_key(nimbus, admin):

@@ -36,7 +36,15 @@ async def test_the_first_start_makes_an_admin_and_private_secrets_once(tmp_path)
         assert {path.stat().st_mode & 0o077 for path in (folder, *folder.iterdir())} == {0}
         token = (folder / "operator-token").read_text().strip()
         expect(await nimbus.client(token).get("operator/users/"), 200)
-        for secret in (password, token, admin.token, (folder / "master-key").read_text().strip()):
+        gateway = (folder / "gateway-token").read_text().strip()
+        expect(await nimbus.client(gateway).post("auth/verify/batch/", {"requests": []}), 200)
+        for secret in (
+            password,
+            token,
+            gateway,
+            admin.token,
+            (folder / "master-key").read_text().strip(),
+        ):
             assert secret not in nimbus.log
     async with serving(tmp_path, NIMBUS_OPERATOR_TOKEN=None) as again:
         assert "password" not in again.output

@@ -5,7 +5,8 @@ from pathlib import Path
 import pytest
 
 from nimbus.cli.arguments import parse_arguments
-from nimbus.cli.configuration import load_settings, unknown_variables
+from nimbus.cli.setting_flags import load_settings
+from nimbus.configuration import unknown_variables
 from nimbus.domain.errors import SetupError
 from nimbus.settings import Settings
 

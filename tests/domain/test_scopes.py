@@ -2,18 +2,25 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from nimbus.domain.scopes import KNOWN_SCOPES, ROLE_SCOPES, allows, parse_scopes, within_role
+from nimbus.domain.errors import Problem
+from nimbus.domain.scopes import ScopeCatalogue, allows, parse_scopes
 
-scopes = st.sampled_from(KNOWN_SCOPES)
+CATALOGUE = ScopeCatalogue(["invoices:read", "invoices:write", "invoices:void"])
+
+scopes = st.sampled_from(CATALOGUE.known)
 scope_sets = st.sets(scopes, min_size=1).map(lambda chosen: tuple(sorted(chosen)))
-roles = st.sampled_from(list(ROLE_SCOPES))
+roles = st.sampled_from(["admin", "member", "viewer"])
 
 
 @given(st.none() | scope_sets, roles, scopes)
 def test_a_credential_may_do_just_what_both_it_and_the_role_allow(granted, role, needed):
     by_credential = granted is None or needed in granted or "admin:*" in granted
-    by_role = {"admin": True, "member": needed != "admin:*", "viewer": needed.endswith(":read")}
-    assert allows(within_role(granted, role), needed) == (by_credential and by_role[role])
+    by_role = {
+        "admin": True,
+        "member": needed not in ("admin:*", "invoices:void"),
+        "viewer": needed.endswith(":read"),
+    }
+    assert allows(CATALOGUE.within_role(granted, role), needed) == (by_credential and by_role[role])
 
 
 @given(scopes, scopes)
@@ -30,10 +37,11 @@ def test_case_order_and_separators_do_not_matter(names, separator):
 def test_nothing_unknown_or_empty_is_ever_accepted(names):
     try:
         parsed = parse_scopes(names)
-    except ValueError:
+        CATALOGUE.require_known("scopes", parsed)
+    except (ValueError, Problem):
         return
     assert parsed
-    assert set(parsed) <= set(KNOWN_SCOPES)
+    assert set(parsed) <= set(CATALOGUE.known)
 
 
 @pytest.mark.parametrize(
@@ -41,6 +49,6 @@ def test_nothing_unknown_or_empty_is_ever_accepted(names):
     [("sends:write", "sends:read"), ("admin", "admin:*"), ("webhook.read", "webhooks:read")],
 )
 def test_an_unknown_scope_is_refused_with_the_nearest(typed, meant):
-    with pytest.raises(ValueError, match="Did you mean") as refusal:
-        parse_scopes([typed])
+    with pytest.raises(Problem, match="Did you mean") as refusal:
+        CATALOGUE.require_known("scopes", [typed])
     assert repr(meant) in str(refusal.value)

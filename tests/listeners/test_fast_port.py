@@ -1,14 +1,12 @@
 """The fast port with small applications of its own."""
 
 from contextlib import asynccontextmanager
-from functools import partial
 
 import pytest
 import trio
 import trio.testing
 
-from nimbus.http.listeners.fast_port import FastConnection
-from nimbus.http.listeners.port import Port, listen
+from tests.support.deployments import on_trio
 from tests.support.wire import Wire, request_bytes
 
 GET = request_bytes("GET", "/")
@@ -21,15 +19,8 @@ def piece(body, more=True):
 
 @asynccontextmanager
 async def connected_to(application):
-    listener = listen("", "127.0.0.1", 0)
-    url = f"http://127.0.0.1:{listener.getsockname()[1]}"
-    async with trio.open_nursery() as nursery:
-        nursery.start_soon(
-            Port(listener, partial(FastConnection, application), 8).serve, trio.Event()
-        )
-        async with await Wire.to(url) as wire:
-            yield wire
-        nursery.cancel_scope.cancel()
+    async with on_trio(application) as url, await Wire.to(url) as wire:
+        yield wire
 
 
 async def two_pieces(scope, receive, send):

@@ -12,6 +12,7 @@ from nimbus.settings import Settings
 from nimbus.storage.driver import Statement
 
 OPERATOR_TOKEN = "an-operator-token-for-tests-only-0123456789"
+GATEWAY_TOKEN = "a-gateway-token-for-tests-only-0123456789"
 PASSWORD = "correct horse battery"
 START = 1_800_000_000.0
 _user_numbers = itertools.count()
@@ -195,7 +196,12 @@ def new_http_client():
 
 
 def settings_for(folder, database_url=None, **settings):
-    defaults = {"port": 0, "fast_port": 0, "operator_token": OPERATOR_TOKEN}
+    defaults = {
+        "port": 0,
+        "fast_port": 0,
+        "operator_token": OPERATOR_TOKEN,
+        "gateway_token": GATEWAY_TOKEN,
+    }
     return Settings(data_dir=folder, database_url=database_url, **defaults | settings)
 
 

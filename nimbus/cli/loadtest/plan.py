@@ -4,12 +4,12 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from nimbus.cli.configuration import read_toml
 from nimbus.cli.loadtest.fair_share import FairShare
 from nimbus.cli.loadtest.limits import Limits
 from nimbus.cli.loadtest.noisy_neighbour import NoisyNeighbour
 from nimbus.cli.loadtest.revocation import Revocation
 from nimbus.cli.loadtest.scenario import Scenario
+from nimbus.configuration import read_toml
 from nimbus.domain.errors import Problem, SetupError, quote, suggest
 from nimbus.domain.text import fold
 from nimbus.http.inputs import read_fields

@@ -1,25 +1,37 @@
 """Probes, and the public keys."""
 
+from typing import Any
+
+from msgspec import Struct
+
 from nimbus.domain.errors import StorageUnavailable
 from nimbus.http.access import PUBLIC
 from nimbus.http.exchange import Exchange
-from nimbus.http.routing import InlineAnswer, RouteGroup, inline_answer
+from nimbus.http.routing import Inline, InlineAnswer, RouteGroup, inline_answer
 
 routes = RouteGroup()
 
 
-@routes.add("GET", "/healthz/", PUBLIC, inline=True)
+class Status(Struct):
+    status: str
+
+
+class KeySet(Struct):
+    keys: list[dict[str, Any]]
+
+
+@routes.add("GET", "/healthz/", PUBLIC, inline=Inline(Status))
 def health(exchange: Exchange) -> InlineAnswer:
-    return inline_answer(exchange, {"status": "ok"})
+    return inline_answer(exchange, Status("ok"))
 
 
-@routes.add("GET", "/readyz/", PUBLIC, inline=True)
+@routes.add("GET", "/readyz/", PUBLIC, inline=Inline(Status))
 def readiness(exchange: Exchange) -> InlineAnswer:
     if not exchange.service.database.connected:
         raise StorageUnavailable
-    return inline_answer(exchange, {"status": "ready"})
+    return inline_answer(exchange, Status("ready"))
 
 
-@routes.add("GET", "/.well-known/jwks.json/", PUBLIC, inline=True)
+@routes.add("GET", "/.well-known/jwks.json/", PUBLIC, inline=Inline(KeySet))
 def public_keys(exchange: Exchange) -> InlineAnswer:
-    return inline_answer(exchange, {"keys": exchange.service.access_tokens.public_keys})
+    return inline_answer(exchange, KeySet(exchange.service.access_tokens.public_keys))

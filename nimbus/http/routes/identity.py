@@ -2,31 +2,33 @@
 
 from functools import lru_cache
 
-from msgspec import Struct
+from msgspec import UNSET, Struct, UnsetType
 
 from nimbus.domain.callers import Caller
-from nimbus.domain.errors import Problem
 from nimbus.domain.scopes import Scopes, require_scopes
-from nimbus.http.access import ANY_CREDENTIAL
+from nimbus.http.access import ANY_CREDENTIAL, Access
+from nimbus.http.asgi import Headers
 from nimbus.http.exchange import Exchange
 from nimbus.http.inputs import NoFields, ScopeList, read_query
-from nimbus.http.routing import InlineAnswer, RouteGroup, inline_answer
+from nimbus.http.routing import Inline, InlineAnswer, RouteGroup, inline_answer
 
 routes = RouteGroup()
 
 
 class Identity(Struct, omit_defaults=True, gc=False):
+    """A user has `user_id` and `email`, and a key `key_id`. A public route gets only a type."""
+
     type: str
-    workspace_id: str
-    scopes: Scopes
-    workspaces: tuple[str, ...]
+    workspace_id: str | None = None
+    scopes: Scopes | None = None
+    workspaces: tuple[str, ...] | None = None
     user_id: str | None = None
     email: str | None = None
     key_id: str | None = None
 
 
 class VerifyQuery(Struct):
-    scope: ScopeList = []
+    scope: ScopeList | UnsetType = UNSET
 
 
 def _identity(caller: Caller) -> Identity:
@@ -40,29 +42,39 @@ def _identity(caller: Caller) -> Identity:
 
 @lru_cache(maxsize=256)
 def _required_scopes(query_string: bytes) -> Scopes:
-    return tuple(read_query(VerifyQuery, query_string).scope)
+    scope = read_query(VerifyQuery, query_string).scope
+    return () if scope is UNSET else tuple(scope)
 
 
-@routes.add("GET", "/me/", ANY_CREDENTIAL, inline=True)
+@routes.add("GET", "/me/", ANY_CREDENTIAL, inline=Inline(Identity))
 def me(exchange: Exchange) -> InlineAnswer:
     read_query(NoFields, exchange.scope["query_string"])
     return inline_answer(exchange, _identity(exchange.caller))
 
 
-@routes.add("GET", "/verify/", ANY_CREDENTIAL, inline=True)
+def identity_headers(kind: str, subject: str, workspace_id: str, scopes: Scopes) -> Headers:
+    return [
+        (b"x-auth-type", kind.encode()),
+        (b"x-auth-subject", subject.encode()),
+        (b"x-auth-workspace-id", workspace_id.encode()),
+        (b"x-auth-scopes", " ".join(scopes).encode()),
+    ]
+
+
+@routes.add(
+    "GET",
+    "/verify/",
+    Access(forwardable=True),
+    inline=Inline(Identity, VerifyQuery),
+    errors=[(403, "no_route"), (403, "origin_forbidden")],
+)
 def verify(exchange: Exchange) -> InlineAnswer:
+    """The verdict on this credential, or on the request that the X-Forwarded headers name."""
     caller = exchange.caller
-    if b"x-forwarded-uri" in exchange.headers or b"x-forwarded-method" in exchange.headers:
-        # A 200 would tell the proxy that the request it names had been judged.
-        detail = "There are no route rules. Drop X-Forwarded-Uri and -Method, and use ?scope=."
-        raise Problem(403, "no_route", detail)
     if query_string := exchange.scope["query_string"]:
-        require_scopes(caller.scopes, _required_scopes(query_string))
+        needed = _required_scopes(query_string)
+        exchange.service.scopes.require_known("scope", needed)
+        require_scopes(caller.scopes, needed)
     headers, body = inline_answer(exchange, _identity(caller))
-    headers += (
-        (b"x-auth-type", caller.type.encode()),
-        (b"x-auth-subject", caller.subject.encode()),
-        (b"x-auth-workspace-id", caller.workspace_id.encode()),
-        (b"x-auth-scopes", " ".join(caller.scopes).encode()),
-    )
+    headers += identity_headers(caller.type, caller.subject, caller.workspace_id, caller.scopes)
     return headers, body

@@ -10,14 +10,14 @@ from nimbus.domain.addresses import parse_networks
 from nimbus.domain.bucket import Meter
 from nimbus.domain.key_rules import may_manage
 from nimbus.domain.records import ApiKey
-from nimbus.domain.scopes import Scopes, within_role
+from nimbus.domain.scopes import Scopes
 from nimbus.domain.times import format_time, parse_time
 from nimbus.flows.usage import read_meters
 from nimbus.http.access import Access
 from nimbus.http.exchange import Exchange
 from nimbus.http.inputs import Name, RateLimit, ScopeList, given_fields, parse_id
 from nimbus.http.paging import Page, PageQuery
-from nimbus.http.routing import RouteGroup
+from nimbus.http.routing import TIER_REQUIRED, RouteGroup
 from nimbus.storage.keys import find_key, list_keys
 
 routes = RouteGroup()
@@ -74,13 +74,15 @@ class KeyView(Struct):
     key: str | UnsetType = UNSET
 
 
-def _view(key: ApiKey, meter: Meter, secret: str | UnsetType = UNSET) -> KeyView:
+def _view(
+    exchange: Exchange, key: ApiKey, meter: Meter, secret: str | UnsetType = UNSET
+) -> KeyView:
     return KeyView(
         id=key.id,
         workspace_id=key.workspace_id,
         name=key.name,
         prefix=key.prefix,
-        scopes=within_role(key.scopes, key.creator_role),
+        scopes=exchange.service.scopes.within_role(key.scopes, key.creator_role),
         expires_at=format_time(key.expires_at),
         allowed_cidrs=key.allowed_cidrs,
         workspace_ids=key.workspace_ids,
@@ -98,7 +100,7 @@ def _view(key: ApiKey, meter: Meter, secret: str | UnsetType = UNSET) -> KeyView
 async def _views(exchange: Exchange, keys: list[ApiKey]) -> list[KeyView]:
     ids = [key.id for key in keys]
     meters = await read_meters(exchange.service, exchange.caller.workspace_id, ids)
-    return [_view(key, meters[key.id]) for key in keys]
+    return [_view(exchange, key, meters[key.id]) for key in keys]
 
 
 async def _stored_key(exchange: Exchange, key_id: str) -> ApiKey:
@@ -122,11 +124,11 @@ async def _change_key(exchange: Exchange, change: EditKey | RotateKey) -> ApiKey
         raise
 
 
-@routes.add("POST", "/api-keys/", MANAGE_KEYS, 201)
+@routes.add("POST", "/api-keys/", MANAGE_KEYS, 201, errors=[TIER_REQUIRED])
 async def create_key(exchange: Exchange, body: NewKeyBody) -> KeyView:
     secret, minted = exchange.service.mint.new_key(exchange.caller.workspace_id)
     key = await exchange.service.submit(CreateKey(minted, given_fields(body), by=exchange.author))
-    return _view(key, Meter(), secret)
+    return _view(exchange, key, Meter(), secret)
 
 
 @routes.add("GET", "/api-keys/", MANAGE_KEYS)
@@ -140,7 +142,7 @@ async def read_key(exchange: Exchange, key_id: str) -> KeyView:
     return (await _views(exchange, [await _stored_key(exchange, key_id)]))[0]
 
 
-@routes.add("PATCH", "/api-keys/<key_id>/", MANAGE_KEYS)
+@routes.add("PATCH", "/api-keys/<key_id>/", MANAGE_KEYS, errors=[TIER_REQUIRED])
 async def edit_key(exchange: Exchange, key_id: str, body: EditKeyBody) -> KeyView:
     key = await _change_key(exchange, EditKey(key_id, given_fields(body), by=exchange.author))
     return (await _views(exchange, [key]))[0]
@@ -150,7 +152,7 @@ async def edit_key(exchange: Exchange, key_id: str, body: EditKeyBody) -> KeyVie
 async def rotate_key(exchange: Exchange, key_id: str, body: RotateBody) -> KeyView:
     secret, minted = exchange.service.mint.new_key(exchange.caller.workspace_id)
     change = RotateKey(key_id, minted, body.grace_seconds, by=exchange.author)
-    return _view(await _change_key(exchange, change), Meter(), secret)
+    return _view(exchange, await _change_key(exchange, change), Meter(), secret)
 
 
 @routes.add("DELETE", "/api-keys/<key_id>/", Access(unnarrowed=True, urgent=True), 204)

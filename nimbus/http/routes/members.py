@@ -14,6 +14,8 @@ from nimbus.storage.members import list_members
 
 routes = RouteGroup()
 
+LAST_ADMIN = (409, "last_admin")
+
 
 class RoleBody(Struct):
     role: Role
@@ -53,13 +55,15 @@ async def list_all_members(exchange: Exchange, query: PageQuery) -> Page[MemberV
     )
 
 
-@routes.add("PATCH", "/members/<user_id>/", Access(scope=ADMIN))
+@routes.add("PATCH", "/members/<user_id>/", Access(scope=ADMIN), errors=[LAST_ADMIN])
 async def set_role(exchange: Exchange, user_id: str, body: RoleBody) -> MemberView:
     return _view(await workspaces.put_member(exchange.service, exchange.author, user_id, body.role))
 
 
 # No scope here, because anyone may leave. Removing someone else takes an admin.
-@routes.add("DELETE", "/members/<user_id>/", Access(unnarrowed=True, urgent=True), 204)
+@routes.add(
+    "DELETE", "/members/<user_id>/", Access(unnarrowed=True, urgent=True), 204, errors=[LAST_ADMIN]
+)
 async def remove_member(exchange: Exchange, user_id: str, query: RemovalQuery) -> None:
     await workspaces.remove_member(
         exchange.service, exchange.author, user_id, revoke_keys=query.revoke_keys

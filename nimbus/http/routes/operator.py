@@ -17,7 +17,7 @@ from nimbus.http.routes.workspaces import (
     read_workspace,
     workspace_view,
 )
-from nimbus.http.routing import RouteGroup
+from nimbus.http.routing import TIER_REQUIRED, RouteGroup
 from nimbus.storage.users import list_users
 from nimbus.storage.workspaces import list_workspaces
 
@@ -76,7 +76,7 @@ async def list_all_workspaces(exchange: Exchange, query: PageQuery) -> Page[Work
     return query.page([workspace_view(workspace) for workspace in found])
 
 
-@routes.add("PATCH", "/workspaces/<workspace_id>/", OPERATOR)
+@routes.add("PATCH", "/workspaces/<workspace_id>/", OPERATOR, errors=[TIER_REQUIRED])
 async def edit_any_workspace(exchange: Exchange, body: EditWorkspaceBody) -> WorkspaceView:
     return await edit_workspace(exchange, body)
 

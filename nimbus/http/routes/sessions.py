@@ -24,6 +24,18 @@ routes = RouteGroup()
 LOGOUT = Access("session", urgent=True)
 OWN_ACCOUNT = Access("session", unnarrowed=True)
 END_OWN_SESSIONS = Access("session", unnarrowed=True, urgent=True)
+LOGIN_ERRORS = [
+    (401, "invalid_credentials"),
+    (403, "workspace_forbidden"),
+    (403, "insufficient_scope"),
+    (429, "rate_limited"),
+]
+REFRESH_ERRORS = [
+    (401, "token_invalid"),
+    (401, "token_expired"),
+    (401, "token_revoked"),
+    (429, "rate_limited"),
+]
 _LONGEST_DEVICE = 300
 
 
@@ -98,9 +110,10 @@ def _session_view(exchange: Exchange, session: Session, meter: Meter) -> Session
     )
 
 
-@routes.add("POST", "/login/", PUBLIC)
+@routes.add("POST", "/login/", PUBLIC, errors=LOGIN_ERRORS)
 async def log_in(exchange: Exchange, body: LoginBody) -> Tokens:
     scopes = None if body.scopes is UNSET else tuple(body.scopes)
+    exchange.service.scopes.require_known("scopes", scopes or ())
     login = sessions.Login(
         body.email, body.workspace_id, scopes, _device(exchange), exchange.address
     )
@@ -108,7 +121,7 @@ async def log_in(exchange: Exchange, body: LoginBody) -> Tokens:
     return _tokens(exchange, grant)
 
 
-@routes.add("POST", "/refresh/", PUBLIC)
+@routes.add("POST", "/refresh/", PUBLIC, errors=REFRESH_ERRORS)
 async def refresh(exchange: Exchange, body: RefreshBody) -> Tokens:
     grant = await sessions.refresh(exchange.service, exchange.author, body.refresh_token)
     return _tokens(exchange, grant)
@@ -143,7 +156,7 @@ async def end_session(exchange: Exchange, session_id: str) -> None:
     await sessions.end_session(exchange.service, exchange.author, session_id)
 
 
-@routes.add("POST", "/password/", END_OWN_SESSIONS, 204)
+@routes.add("POST", "/password/", END_OWN_SESSIONS, 204, errors=[(401, "invalid_credentials")])
 async def change_password(exchange: Exchange, body: PasswordBody) -> None:
     await accounts.change_password(
         exchange.service,

@@ -13,7 +13,7 @@ from nimbus.http.access import ANY_CREDENTIAL, Access
 from nimbus.http.exchange import Exchange
 from nimbus.http.inputs import Name, RateLimit, given_fields
 from nimbus.http.paging import Page, PageQuery
-from nimbus.http.routing import RouteGroup
+from nimbus.http.routing import TIER_REQUIRED, RouteGroup
 from nimbus.storage.workspaces import find_workspaces
 
 routes = RouteGroup()
@@ -66,7 +66,7 @@ async def read_workspace(exchange: Exchange) -> WorkspaceView:
     return workspace_view(workspace)
 
 
-@routes.add("PATCH", "/workspaces/<workspace_id>/", Access(scope=ADMIN))
+@routes.add("PATCH", "/workspaces/<workspace_id>/", Access(scope=ADMIN), errors=[TIER_REQUIRED])
 async def edit_workspace(exchange: Exchange, body: WorkspaceSettings) -> WorkspaceView:
     values = given_fields(body)
     return workspace_view(

@@ -1,9 +1,9 @@
 """Gathers settings: a flag beats a variable, which beats the file."""
 
-import argparse
 import dataclasses
+import os
 import tomllib
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -13,39 +13,19 @@ from nimbus.settings import Settings
 
 _PREFIX = "NIMBUS_"
 _CONFIG_VARIABLE = "NIMBUS_CONFIG"
-_FIELDS = {field.name: field for field in dataclasses.fields(Settings)}
-_VARIABLES = {_PREFIX + name.upper(): name for name in _FIELDS}
+FIELDS = {field.name: field for field in dataclasses.fields(Settings)}
+_VARIABLES = {_PREFIX + name.upper(): name for name in FIELDS}
 
 Source = Iterator[tuple[str, Any]]
 
 
-def _flag(name: str) -> str:
-    return "--" + name.replace("_", "-")
-
-
-def _is_list(name: str) -> bool:
-    return isinstance(_FIELDS[name].default, tuple)
-
-
-def add_setting_flags(parser: argparse.ArgumentParser, only: Collection[str] = _FIELDS) -> None:
-    parser.add_argument("--config", metavar="FILE", help="TOML file of settings")
-    for name in only:
-        field = _FIELDS[name]
-        about, default = field.metadata["about"], field.default
-        if field.metadata["secret"]:
-            continue  # other users can read a command line
-        if isinstance(default, bool):
-            parser.add_argument(_flag(name), action="store_const", const="true", help=about)
-        elif _is_list(name):
-            parser.add_argument(_flag(name), action="append", help=f"{about}; repeatable")
-        else:
-            suffix = "" if default is None else f" (default: {default})"
-            parser.add_argument(_flag(name), help=about + suffix)
+def is_list(name: str) -> bool:
+    return isinstance(FIELDS[name].default, tuple)
 
 
 def _parse(name: str, value: Any, place: str) -> Any:
     try:
-        return _FIELDS[name].metadata["parse"](value)
+        return FIELDS[name].metadata["parse"](value)
     except ValueError as error:
         raise SetupError(f"{place}: {error}") from None
 
@@ -65,16 +45,16 @@ def read_toml(path: Path) -> dict[str, Any]:
 
 
 def _as_text(name: str, value: object, place: str) -> str | list[str]:
-    if isinstance(value, list) and _is_list(name) and all(isinstance(v, str) for v in value):
+    if isinstance(value, list) and is_list(name) and all(isinstance(v, str) for v in value):
         return value
     if isinstance(value, str):
         return value
-    if isinstance(value, int) and isinstance(_FIELDS[name].default, int):
+    if isinstance(value, int) and isinstance(FIELDS[name].default, int):
         return str(value).lower()
-    if isinstance(_FIELDS[name].default, int):
-        expected = "true or false" if isinstance(_FIELDS[name].default, bool) else "a whole number"
+    if isinstance(FIELDS[name].default, int):
+        expected = "true or false" if isinstance(FIELDS[name].default, bool) else "a whole number"
     else:
-        expected = "a list of quoted strings" if _is_list(name) else "a quoted string"
+        expected = "a list of quoted strings" if is_list(name) else "a quoted string"
     raise SetupError(f"{place}: give {expected}.")
 
 
@@ -82,9 +62,9 @@ def _from_file(path: Path) -> Source:
     seen = set()
     for key, given in read_toml(path).items():
         name = trim(key).lower().replace("-", "_")
-        if name not in _FIELDS:
+        if name not in FIELDS:
             hint = " Keys stand at the top, in no table." if isinstance(given, dict) else ""
-            raise SetupError(f"{path}: unknown key {quote(key)}.{hint or suggest(name, _FIELDS)}")
+            raise SetupError(f"{path}: unknown key {quote(key)}.{hint or suggest(name, FIELDS)}")
         place = f"{key} in {path}"
         if name in seen:
             raise SetupError(f"{place}: is set twice.")
@@ -100,17 +80,27 @@ def _from_environment(environment: Mapping[str, str]) -> Source:
             yield name, _parse(name, value, variable)
 
 
-def _from_flags(flags: argparse.Namespace) -> Source:
-    for name in _FIELDS:
-        if (value := getattr(flags, name, None)) is not None:
-            yield name, _parse(name, value, _flag(name))
+def _from_caller(given: Mapping[str, Any], spell: Callable[[str], str]) -> Source:
+    for name, value in given.items():
+        if name not in FIELDS:
+            raise SetupError(f"Unknown setting {quote(name)}.{suggest(name, FIELDS)}")
+        if value is not None:
+            plain = os.fspath(value) if isinstance(value, os.PathLike) else value
+            plain = list(plain) if isinstance(plain, tuple) else plain
+            yield name, _parse(name, _as_text(name, plain, spell(name)), spell(name))
 
 
-def load_settings(flags: argparse.Namespace, environment: Mapping[str, str]) -> Settings:
-    config = flags.config or environment.get(_CONFIG_VARIABLE)
+def gather_settings(
+    given: Mapping[str, Any],
+    environment: Mapping[str, str],
+    config: str | os.PathLike[str] | None,
+    spell: Callable[[str], str] = str,
+) -> Settings:
+    """`given` holds flags or keyword arguments, and `spell` names one in a message."""
+    config = config or environment.get(_CONFIG_VARIABLE)
     values = dict(_from_file(Path(config).expanduser())) if config else {}
     values.update(_from_environment(environment))
-    values.update(_from_flags(flags))
+    values.update(_from_caller(given, spell))
     return Settings(**values)
 
 

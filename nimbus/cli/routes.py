@@ -1,0 +1,52 @@
+"""`nimbus routes check`."""
+
+from collections.abc import Sequence
+
+from nimbus.domain.errors import Problem, SetupError
+from nimbus.domain.route_rules import Rule, decide
+from nimbus.rules_file import load_rules
+from nimbus.settings import Settings
+
+
+def _describe(number: int, rule: Rule) -> str:
+    methods = ", ".join(rule.methods) if rule.methods else "any method"
+    access = f"takes {rule.scope}" if rule.scope else "is public"
+    return f"route {number}: {rule.path} ({methods}) {access}"
+
+
+def _list(rules: Sequence[Rule]) -> None:
+    for number, rule in enumerate(rules, 1):
+        print(_describe(number, rule))
+        for earlier_number, earlier in enumerate(rules[: number - 1], 1):
+            if earlier.hides(rule):
+                print(f"  warning: never used, because route {earlier_number} matches first")
+                break
+        if (
+            rule.scope
+            and "workspaces" in rule.segments[:-1]
+            and "{workspace_id}" not in rule.segments
+        ):
+            print("  warning: with no {workspace_id}, the workspace in the URL is not checked")
+
+
+def check_routes(settings: Settings, words: Sequence[str]) -> int:
+    """Takes `[FILE] [METHOD PATH]`. The exit status is 1 if the request would be refused."""
+    if len(words) > 3:
+        raise SetupError("Give a file, or a method and a path, or all three.")
+    rules = load_rules(words[0] if len(words) % 2 else settings.routes)
+    if len(words) < 2:
+        _list(rules)
+        return 0
+    method, target = words[-2].upper(), words[-1]
+    if "://" in target.partition("?")[0]:
+        target = "/" + target.partition("://")[2].partition("/")[2]
+    try:
+        match = decide(rules, method, target)
+    except Problem as problem:
+        print(f"refused with {problem.status} {problem.code}: {problem.detail}")
+        return 1
+    print(_describe(rules.index(match.rule) + 1, match.rule))
+    if match.rule.scope:
+        workspace = match.workspace_id or "the one in X-Workspace-Id, else the credential's own"
+        print(f"workspace: {workspace}")
+    return 0

@@ -1,0 +1,1 @@
+"""Guarding an application from inside its own process, on Trio or on asyncio."""

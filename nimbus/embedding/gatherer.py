@@ -1,0 +1,85 @@
+"""Gathers the questions of concurrent requests into batches, on Trio or on asyncio."""
+
+import asyncio
+import logging
+from collections import deque
+from collections.abc import Awaitable, Callable, Coroutine
+from typing import Any
+
+import anyio
+import anyio.lowlevel
+import sniffio
+import trio
+
+from nimbus.domain.errors import overloaded, unavailable
+from nimbus.flows.questions import Answer, Question, refusal
+
+log = logging.getLogger(__name__)
+
+LARGEST_BATCH = 100
+_BATCHES_IN_FLIGHT = 8  # so that a workspace which is slow to answer does not hold up all others
+_MOST_WAITING = 10_000
+
+
+class _Waiting:
+    def __init__(self, question: Question) -> None:
+        self.question = question
+        self.answer: Answer | None = None
+        self.done = anyio.Event()
+
+
+class Gatherer:
+    """A batch is sent only after its requests have arrived, so revocation stays immediate."""
+
+    def __init__(self, ask_all: Callable[[list[Question]], Awaitable[list[Answer]]]) -> None:
+        self._ask_all = ask_all
+        self._waiting: deque[_Waiting] = deque()
+        self._senders = 0
+        self._is_gathering = False
+        self._failing = False
+        self._asyncio_tasks: set[asyncio.Task[None]] = set()
+
+    async def ask(self, question: Question) -> Answer:
+        if len(self._waiting) >= _MOST_WAITING:
+            return refusal(overloaded())
+        waiting = _Waiting(question)
+        self._waiting.append(waiting)
+        if not self._is_gathering and self._senders < _BATCHES_IN_FLIGHT:
+            self._is_gathering = True
+            self._senders += 1
+            self._detach(self._send_batches)
+        await waiting.done.wait()
+        return waiting.answer or refusal(unavailable())
+
+    def _detach(self, work: Callable[[], Coroutine[Any, Any, None]]) -> None:
+        """In no request's task, whose cancellation would fail the others of its batch."""
+        if sniffio.current_async_library() == "trio":
+            trio.lowlevel.spawn_system_task(work)
+        else:
+            task = asyncio.get_running_loop().create_task(work())
+            self._asyncio_tasks.add(task)
+            task.add_done_callback(self._asyncio_tasks.discard)
+
+    async def _send_batches(self) -> None:
+        try:
+            await anyio.lowlevel.checkpoint()
+            self._is_gathering = False
+            while self._waiting:
+                size = min(len(self._waiting), LARGEST_BATCH)
+                await self._send([self._waiting.popleft() for _ in range(size)])
+        finally:
+            self._senders -= 1
+
+    async def _send(self, batch: list[_Waiting]) -> None:
+        try:
+            answers = await self._ask_all([waiting.question for waiting in batch])
+            for waiting, answer in list(zip(batch, answers, strict=True)):
+                waiting.answer = answer
+            self._failing = False
+        except Exception as error:
+            if not self._failing:
+                log.error("Refusing requests: no verdicts from Nimbus: %r", error)
+            self._failing = True
+        finally:
+            for waiting in batch:
+                waiting.done.set()

@@ -1,0 +1,154 @@
+"""The middleware around a guarded application, whoever gives the verdicts and on whichever loop."""
+
+from collections.abc import Awaitable, Callable, Sequence
+from urllib.parse import quote
+
+from nimbus.domain.addresses import Network
+from nimbus.domain.errors import Problem, unavailable
+from nimbus.domain.ids import is_id
+from nimbus.domain.route_rules import Rule, decide, read_path
+from nimbus.embedding.identity import IDENTITY, Identity
+from nimbus.embedding.quart_views import DecoratedViews
+from nimbus.flows.questions import Answer, Question
+from nimbus.http import cors
+from nimbus.http.asgi import Application, Event, Headers, Receive, Scope, Send
+from nimbus.http.problems import limit_headers, render_problem
+from nimbus.http.request_head import RequestHead
+from nimbus.http.routes.identity import identity_headers
+
+Ask = Callable[[Question], Awaitable[Answer]]
+
+
+def own_path(scope: Scope) -> str:
+    """The path below where the application is mounted."""
+    path, root = str(scope["path"]), scope.get("root_path", "")
+    return path.removeprefix(root) if path.startswith(f"{root}/") else path
+
+
+def _target(scope: Scope) -> str:
+    path = (scope.get("raw_path") or quote(scope["path"]).encode()).partition(b"?")[0]
+    return str((path + b"?" + scope.get("query_string", b"")).decode("latin-1"))
+
+
+def _problem(answer: Answer) -> Problem:
+    members = {"scope": answer.scope} if answer.scope else {}
+    return Problem(
+        answer.status, answer.code or "", answer.detail or "", answer.retry_after, **members
+    )
+
+
+async def refuse(scope: Scope, send: Send, problem: Problem, more_headers: Headers) -> None:
+    if scope["type"] == "websocket":
+        await send({"type": "websocket.close", "code": 1008})
+        return
+    headers, body = render_problem(problem)
+    headers += [(b"cache-control", b"no-store"), *more_headers]
+    await send({"type": "http.response.start", "status": problem.status, "headers": headers})
+    await send({"type": "http.response.body", "body": body})
+
+
+class Guard:
+    def __init__(
+        self, application: Application, ask: Ask, rules: Sequence[Rule], proxies: Sequence[Network]
+    ) -> None:
+        self._application = application
+        self._ask = ask
+        self._rules = rules
+        self._proxies = proxies
+        self.views = DecoratedViews(application)
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["type"] == "lifespan":
+            await self._application(scope, receive, send)
+            return
+        request = RequestHead(scope, self._proxies)
+        added: Headers = []
+        try:
+            request.refuse_repeated_headers()
+            if scope.get("method") == "OPTIONS" and cors.is_preflight(request):
+                allowed = await self._allows_origin(request, added)
+                headers = cors.preflight_headers(request, allowed) + added
+                await send({"type": "http.response.start", "status": 204, "headers": headers})
+                await send({"type": "http.response.body", "body": b""})
+                return
+            identity = await self._admit(request, added)
+        except Problem as problem:
+            await refuse(scope, send, problem, added)
+            return
+
+        async def send_with_limits(event: Event) -> None:
+            if event["type"] == "http.response.start":
+                own = list(event.get("headers", ()))
+                # Browsers refuse an answer that allows an origin twice.
+                taken = {name.lower() for name, _ in own} - {b"vary"}
+                event = {**event, "headers": own + [each for each in added if each[0] not in taken]}
+            await send(event)
+
+        await self._application(_with_identity(scope, identity), receive, send_with_limits)
+
+    async def _judge(self, request: RequestHead, added: Headers, question: Question) -> Answer:
+        if b"origin" in request.headers:
+            question.origin = request.headers[b"origin"].decode("latin-1")
+        answer = await self._ask(question)
+        if answer.limit is not None:
+            added += limit_headers(answer.limit, answer.remaining or 0, answer.reset or 0)
+        if question.origin is not None:
+            added += cors.cors_headers(request, bool(answer.origin_allowed))
+        return answer
+
+    async def _allows_origin(self, request: RequestHead, added: Headers) -> bool:
+        """With no credential, this costs nothing."""
+        return bool((await self._judge(request, added, Question(""))).origin_allowed)
+
+    def _requirement(self, request: RequestHead) -> tuple[str | None, str | None]:
+        """The scope, or None for a public route; and the workspace in the URL."""
+        scope = request.scope
+        method, target = scope.get("method", "GET"), _target(scope)
+        request.refuse_method_override()
+        if scope["type"] == "http" and (decorated := self.views.find(method, own_path(scope))):
+            read_path(target)
+            return decorated
+        match = decide(self._rules, method, target)
+        return match.rule.scope, match.workspace_id
+
+    async def _admit(self, request: RequestHead, added: Headers) -> Identity | None:
+        ip = None if request.address is None else str(request.address)
+        question = Question(
+            request.credential().decode("latin-1"), None, request.header_workspace(), ip
+        )
+        try:
+            question.scope, url_workspace = self._requirement(request)
+        except Problem:
+            # A request for no route still counts against a valid credential.
+            answer = await self._judge(request, added, question)
+            if answer.status == 429:
+                raise _problem(answer) from None
+            raise
+        if question.scope is None:
+            if b"origin" in request.headers:
+                await self._allows_origin(request, added)
+            return None
+        if url_workspace is not None:
+            # The application reads this very spelling, so no other may be admitted for it.
+            question.workspace_id = url_workspace if is_id(url_workspace) else ""
+        answer = await self._judge(request, added, question)
+        if answer.status != 200:
+            raise _problem(answer)
+        subject = answer.user_id or answer.key_id
+        if not (answer.type and subject and answer.workspace_id and answer.scopes is not None):
+            raise unavailable()
+        return Identity(answer.type, subject, answer.workspace_id, answer.scopes, answer.email)
+
+
+def _with_identity(scope: Scope, identity: Identity | None) -> Scope:
+    """With the headers that a proxy would add, and none of that kind from the client."""
+    headers = [
+        each for each in scope["headers"] if not each[0].replace(b"_", b"-").startswith(b"x-auth-")
+    ]
+    if identity is None:
+        headers.append((b"x-auth-type", b"anonymous"))
+    else:
+        headers += identity_headers(
+            identity.type, identity.subject, identity.workspace_id, identity.scopes
+        )
+    return {**scope, "headers": headers, IDENTITY: identity}

@@ -1,0 +1,125 @@
+"""Nimbus inside an application's process."""
+
+import os
+from collections.abc import AsyncIterator
+from contextlib import AsyncExitStack, asynccontextmanager
+from functools import partial
+from typing import Any
+
+import sniffio
+
+from nimbus.configuration import gather_settings
+from nimbus.domain.errors import Problem, SetupError, first_cause
+from nimbus.embedding.gatherer import Gatherer
+from nimbus.embedding.guard import Ask, Guard, own_path, refuse
+from nimbus.embedding.lifespan import run_lifespan
+from nimbus.embedding.trio_thread import open_on_trio_thread
+from nimbus.flows.first_start import set_up_once
+from nimbus.flows.questions import answer_all, answer_one
+from nimbus.flows.service import Service, open_service
+from nimbus.http.app import ROUTES_BY_SUBJECT, create_app
+from nimbus.http.asgi import Application, Receive, Scope, Send
+from nimbus.http.routing import Router, normal_path
+from nimbus.rules_file import Routes, load_rules
+
+_MOUNTED = Router(
+    route
+    for subject, routes in ROUTES_BY_SUBJECT.items()
+    for route in routes
+    # The application may well have contacts, probes and a reference of its own.
+    if subject not in ("contacts", "health", "reference") or "jwks" in route.path
+)
+
+
+class Nimbus:
+    """A running Nimbus. Get one from `open_nimbus`."""
+
+    def __init__(self, service: Service, ask: Ask, own_routes: Application) -> None:
+        self._service = service
+        self._ask = ask
+        self._own_routes = own_routes
+
+    def guard(self, app: Application) -> Application:
+        """Wrap an ASGI application, once all its routes are defined.
+
+        The result answers Nimbus's own routes, and passes on only requests that a `requires`
+        decorator or a route rule admits.
+        """
+        service = self._service
+        guard = Guard(app, self._ask, service.rules, service.settings.trusted_proxy)
+        service.scopes.add(guard.views.scopes)
+
+        async def guarded(scope: Scope, receive: Receive, send: Send) -> None:
+            if scope["type"] == "http" and _MOUNTED.knows(normal_path(path := own_path(scope))):
+                await self._own_routes({**scope, "path": path, "root_path": ""}, receive, send)
+            else:
+                await guard(scope, receive, send)
+
+        return guarded
+
+
+@asynccontextmanager
+async def open_nimbus(
+    *, config: str | os.PathLike[str] | None = None, routes: Routes = None, **settings: Any
+) -> AsyncIterator[Nimbus]:
+    """Run Nimbus for as long as the block lasts, on Trio or on asyncio.
+
+    Takes the settings of `nimbus serve` as keywords, which beat NIMBUS_* variables and the `config`
+    file. `routes` is a file of route rules, or a list of their tables. Raises SetupError if Nimbus
+    cannot start. Leaving the block, even by cancellation, saves buckets and counts.
+    """
+    gathered = gather_settings(settings, os.environ, config)
+    rules = load_rules(gathered.routes if routes is None else routes)
+
+    @asynccontextmanager
+    async def opened() -> AsyncIterator[Service]:
+        async with open_service(gathered, rules=rules) as service:
+            if admin := await set_up_once(service):
+                print(admin.announcement(), flush=True)
+            yield service
+
+    async with AsyncExitStack() as stack:
+        try:
+            if sniffio.current_async_library() == "trio":
+                service = await stack.enter_async_context(opened())
+                nimbus = Nimbus(service, partial(answer_one, service), create_app(service))
+            else:
+                thread = await stack.enter_async_context(open_on_trio_thread(opened))
+                service = thread.value
+                gatherer = Gatherer(lambda batch: thread.run(partial(answer_all, service, batch)))
+                nimbus = Nimbus(service, gatherer.ask, thread.host(create_app(service)))
+        except BaseExceptionGroup as failures:
+            if isinstance(cause := first_cause(failures), SetupError):
+                raise cause from None
+            raise
+        yield nimbus
+
+
+class NimbusMiddleware:
+    """`open_nimbus` and `guard` in one, for servers that are handed an application.
+
+    Nimbus runs during the ASGI lifespan, so the server must have that turned on.
+    """
+
+    def __init__(self, app: Application, **options: Any) -> None:
+        self._app = app
+        self._options = options
+        self._guarded: Application | None = None
+
+    @asynccontextmanager
+    async def _running(self) -> AsyncIterator[None]:
+        async with open_nimbus(**self._options) as nimbus:
+            self._guarded = nimbus.guard(self._app)
+            try:
+                yield
+            finally:
+                self._guarded = None
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["type"] == "lifespan":
+            await run_lifespan(self._running(), self._app, scope, receive, send)
+        elif self._guarded is not None:
+            await self._guarded(scope, receive, send)
+        else:
+            detail = "Nimbus is not running. It needs the server's ASGI lifespan turned on."
+            await refuse(scope, send, Problem(503, "unavailable", detail, 1), [])

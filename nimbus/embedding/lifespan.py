@@ -1,0 +1,60 @@
+"""Holds something open for as long as an ASGI application lives."""
+
+from contextlib import AbstractAsyncContextManager
+
+from nimbus.domain.errors import first_cause
+from nimbus.http.asgi import Application, Event, Receive, Scope, Send
+
+
+async def _run_application(
+    application: Application, scope: Scope, receive: Receive, send: Send
+) -> Event:
+    """Run its lifespan, or stand in if it has none. Returns its last event, unsent."""
+    received: list[str] = []
+    sent: list[Event] = []
+
+    async def receive_noting() -> Event:
+        event = await receive()
+        received.append(event["type"])
+        return event
+
+    async def send_but_last(event: Event) -> None:
+        sent.append(event)
+        if event["type"] == "lifespan.startup.complete":
+            await send(event)
+
+    try:
+        await application(scope, receive_noting, send_but_last)
+    except Exception:
+        # Raising before any answer is how an application says that it has no lifespan.
+        if sent and sent[-1]["type"] == "lifespan.startup.complete":
+            raise
+    if not sent:
+        if not received:
+            await receive_noting()
+        await send_but_last({"type": "lifespan.startup.complete"})
+    if sent[-1]["type"] != "lifespan.startup.complete":
+        return sent[-1]
+    if "lifespan.shutdown" not in received:
+        await receive()
+    return {"type": "lifespan.shutdown.complete"}
+
+
+async def run_lifespan(
+    resource: AbstractAsyncContextManager[object],
+    application: Application,
+    scope: Scope,
+    receive: Receive,
+    send: Send,
+) -> None:
+    """The server hears of the end only once `resource` is closed, since it may then exit."""
+    stage = "startup"
+    try:
+        async with resource:
+            stage = "shutdown"
+            last = await _run_application(application, scope, receive, send)
+    except Exception as error:
+        if stage == "startup":
+            await receive()
+        last = {"type": f"lifespan.{stage}.failed", "message": str(first_cause(error))}
+    await send(last)

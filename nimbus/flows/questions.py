@@ -1,0 +1,146 @@
+"""Verdicts as plain data: what a batch, an embedding application and a remote middleware get."""
+
+from collections.abc import Sequence
+from functools import lru_cache
+
+import trio
+from msgspec import Struct
+
+from nimbus.domain.addresses import parse_address
+from nimbus.domain.callers import Verdict
+from nimbus.domain.errors import Problem, invalid
+from nimbus.domain.scopes import Scopes, parse_scopes, require_scopes
+from nimbus.domain.text import trim
+from nimbus.flows.service import Service
+from nimbus.flows.verdicts import Case, judge, judge_many
+
+_ANSWERS_PER_TURN = 100
+
+
+class Question(Struct, forbid_unknown_fields=True, omit_defaults=True, gc=False):
+    """A request to be judged."""
+
+    token: str
+    scope: str | None = None
+    workspace_id: str | None = None
+    ip: str | None = None
+    origin: str | None = None
+
+    def __repr__(self) -> str:
+        return f"Question(scope={self.scope!r})"
+
+
+class Answer(Struct, omit_defaults=True, gc=False):
+    """The identity if `status` is 200, else `code` and `detail`; and the limit figures."""
+
+    status: int
+    type: str | None = None
+    workspace_id: str | None = None
+    scopes: tuple[str, ...] | None = None
+    workspaces: tuple[str, ...] | None = None
+    user_id: str | None = None
+    email: str | None = None
+    key_id: str | None = None
+    code: str | None = None
+    detail: str | None = None
+    scope: str | None = None
+    retry_after: int | None = None
+    limit: int | None = None
+    remaining: int | None = None
+    reset: int | None = None
+    origin_allowed: bool | None = None
+
+
+def refusal(problem: Problem) -> Answer:
+    return Answer(
+        problem.status,
+        code=problem.code,
+        detail=problem.detail,
+        scope=problem.members.get("scope"),
+        retry_after=problem.retry_after_seconds,
+    )
+
+
+@lru_cache(maxsize=256)
+def _named_scopes(text: str) -> Scopes:
+    try:
+        return parse_scopes(text)
+    except ValueError as error:
+        raise invalid("scope", str(error)) from None
+
+
+def _case(question: Question) -> Case:
+    address = None if question.ip is None else parse_address(question.ip)
+    if address is None and question.ip is not None:
+        raise invalid("ip", "give an IPv4 or IPv6 address, or leave it out.")
+    if question.scope is not None and len(question.scope) > 1000:
+        raise invalid("scope", "is far too long.")
+    workspace_id = question.workspace_id and question.workspace_id.strip().lower()
+    return trim(question.token).encode(errors="replace"), address, workspace_id
+
+
+def _answer(service: Service, question: Question, verdict: Verdict) -> Answer:
+    caller, problem = verdict.caller, verdict.refusal
+    if caller is not None and question.scope is not None:
+        try:
+            needed = _named_scopes(question.scope)
+            service.scopes.require_known("scope", needed)
+            require_scopes(caller.scopes, needed)
+        except Problem as lacking:
+            problem = lacking.with_traceback(None)
+    if problem is not None:
+        answer = refusal(problem)
+    else:
+        assert caller is not None
+        answer = Answer(200, caller.type, caller.workspace_id, caller.scopes, caller.workspaces)
+        if caller.type == "user":
+            answer.user_id, answer.email = caller.user_id, caller.email
+        else:
+            answer.key_id = caller.credential_id
+    if (quota := verdict.quota) is not None:
+        answer.limit, answer.remaining, answer.reset = quota.limit, quota.remaining, quota.reset_at
+    return answer
+
+
+async def allows_origin(service: Service, origin: str, listed: tuple[str, ...] | None) -> bool:
+    """`listed` is the list of the request's workspace, if that is known."""
+    if origin in service.settings.frontend_origin:
+        return True
+    return await service.origins.includes(origin) if listed is None else origin in listed
+
+
+async def answer_one(service: Service, question: Question) -> Answer:
+    try:
+        verdict = await judge(service, *_case(question))
+    except Problem as problem:
+        return refusal(problem)
+    answer = _answer(service, question, verdict)
+    if question.origin is not None:
+        answer.origin_allowed = await allows_origin(service, question.origin, verdict.cors_origins)
+    return answer
+
+
+async def answer_all(service: Service, questions: Sequence[Question | Problem]) -> list[Answer]:
+    """In order. A question that is at fault, or could not be read, fails alone."""
+    cases, readable = [], list(questions)
+    for number, question in enumerate(questions):
+        if isinstance(question, Question):
+            try:
+                cases.append(_case(question))
+            except Problem as problem:
+                readable[number] = problem.with_traceback(None)
+    verdicts = iter(await judge_many(service, cases))
+    answers: list[Answer] = []
+    for question in readable:
+        if isinstance(question, Problem):
+            answers.append(refusal(question))
+            continue
+        verdict = next(verdicts)
+        answers.append(answer := _answer(service, question, verdict))
+        if question.origin is not None:
+            answer.origin_allowed = await allows_origin(
+                service, question.origin, verdict.cors_origins
+            )
+        if len(answers) % _ANSWERS_PER_TURN == 0:
+            await trio.lowlevel.checkpoint()
+    return answers

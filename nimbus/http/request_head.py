@@ -1,0 +1,67 @@
+"""What a request's headers say about who sends it, read the same way wherever it is judged."""
+
+from collections import Counter
+from collections.abc import Sequence
+
+from nimbus.domain import errors
+from nimbus.domain.addresses import Address, Network, client_address, is_within, parse_address
+from nimbus.domain.route_rules import no_route
+from nimbus.http.asgi import Headers, Scope
+
+# With two of these, Nimbus and a proxy or API behind it might each believe a different one.
+_SINGLE_HEADERS = (
+    b"authorization",
+    b"x-workspace-id",
+    b"origin",
+    b"x-forwarded-method",
+    b"x-forwarded-uri",
+)
+_METHOD_OVERRIDES = (b"x-http-method-override", b"x-http-method", b"x-method-override")
+_BYTE_ORDER_MARK = b"\xef\xbb\xbf"
+
+
+def _merge_repeated(headers: Headers) -> dict[bytes, bytes]:
+    values: dict[bytes, list[bytes]] = {}
+    for name, value in headers:
+        values.setdefault(name, []).append(value)
+    return {name: b",".join(parts) for name, parts in values.items()}
+
+
+class RequestHead:
+    __slots__ = ("address", "headers", "scope")
+
+    def __init__(self, scope: Scope, proxies: Sequence[Network]) -> None:
+        self.scope = scope
+        self.headers: dict[bytes, bytes] = dict(scope["headers"])
+        if len(self.headers) != len(scope["headers"]):
+            self.headers = _merge_repeated(scope["headers"])
+        peer = scope.get("client")
+        self.address: Address | None = parse_address(peer[0]) if peer else None
+        if proxies and b"x-forwarded-for" in self.headers and is_within(self.address, proxies):
+            forwarded_for = self.headers[b"x-forwarded-for"].decode("latin-1")
+            self.address = client_address(self.address, forwarded_for, proxies)
+
+    def refuse_repeated_headers(self) -> None:
+        if len(self.headers) != len(self.scope["headers"]):
+            counts = Counter(name for name, _ in self.scope["headers"])
+            for name in _SINGLE_HEADERS:
+                if counts[name] > 1:
+                    raise errors.invalid(name.decode().title(), "send this header once.")
+
+    def refuse_method_override(self) -> None:
+        """The API behind might act on a method that the rules never saw."""
+        if not self.headers.keys().isdisjoint(_METHOD_OVERRIDES):
+            raise no_route("A method override is refused. Use the method itself.")
+
+    def credential(self) -> bytes:
+        """Empty if there is none."""
+        words = self.headers.get(b"authorization", b"").split(None, 1)
+        if len(words) != 2 or words[0].lower() != b"bearer":
+            return b""
+        # A token read from a file that Windows saved begins with a byte-order mark.
+        return words[1].strip().removeprefix(_BYTE_ORDER_MARK)
+
+    def header_workspace(self) -> str | None:
+        """A blank header names no workspace that exists; it never falls back to the home."""
+        named = self.headers.get(b"x-workspace-id")
+        return None if named is None else named.decode("latin-1").strip().lower()

@@ -1,0 +1,36 @@
+"""The API's description of itself."""
+
+from collections.abc import Mapping, Sequence
+from functools import cache
+from typing import Any
+
+import msgspec
+
+from nimbus.http.access import PUBLIC
+from nimbus.http.exchange import Exchange
+from nimbus.http.openapi import openapi_document
+from nimbus.http.reference_page import reference_page
+from nimbus.http.routing import Inline, InlineAnswer, Route, RouteGroup, typed_answer
+
+_NOTHING_BUT_ITS_STYLE = b"default-src 'none'; style-src 'unsafe-inline'; frame-ancestors 'none'"
+
+
+def routes_describing(routes_by_subject: Mapping[str, Sequence[Route]]) -> RouteGroup:
+    """The mapping is read at the first request, so it may go on to hold these routes too."""
+    routes = RouteGroup()
+
+    @cache
+    def rendered() -> tuple[bytes, bytes]:
+        document = openapi_document(routes_by_subject)
+        return msgspec.json.encode(document), reference_page(document).encode()
+
+    @routes.add("GET", "/openapi.json/", PUBLIC, inline=Inline(dict[str, Any]))
+    def openapi(exchange: Exchange) -> InlineAnswer:
+        return typed_answer(b"application/json", rendered()[0])
+
+    @routes.add("GET", "/docs/", PUBLIC, inline=Inline(str))
+    def reference(exchange: Exchange) -> InlineAnswer:
+        headers, body = typed_answer(b"text/html; charset=utf-8", rendered()[1])
+        return [*headers, (b"content-security-policy", _NOTHING_BUT_ITS_STYLE)], body
+
+    return routes

@@ -1,0 +1,129 @@
+import msgpack
+import pytest
+
+from nimbus.actors.mailbox import Mailbox
+from nimbus.actors.verdicts import JudgeKey
+from nimbus.flows.questions import Question, answer_all, answer_one
+from tests.support.harness import GATEWAY_TOKEN, START, expect, expect_invalid, together
+
+BATCH = "auth/verify/batch/"
+
+
+@pytest.fixture
+async def gateway(nimbus):
+    return nimbus.client(GATEWAY_TOKEN)
+
+
+async def results(gateway, *requests):
+    return expect(await gateway.post(BATCH, {"requests": requests}), 200)["results"]
+
+
+async def test_each_result_has_the_identity_or_a_code_and_the_limit_figures(
+    nimbus, gateway, enterprise_admin
+):
+    admin = enterprise_admin
+    key = await admin.new_key(rate_limit=1, allowed_cidrs=["192.0.2.0/24"])
+    inside = {"token": key.token, "ip": "::ffff:192.0.2.1"}
+    user, no_address, admitted, limited = await results(
+        gateway, {"token": admin.token}, {"token": key.token}, inside, inside
+    )
+    assert user.items() >= expect(await admin.get("auth/me/"), 200).items()
+    assert (no_address["status"], no_address["code"], no_address["remaining"]) == (
+        403,
+        "ip_forbidden",
+        1,
+    )
+    figures = {"limit": 1, "remaining": 0, "reset": START + 60}
+    identity = {
+        "type": "api_key",
+        "key_id": key.id,
+        "workspace_id": admin.home,
+        "scopes": ["admin:*"],
+        "workspaces": [admin.home],
+    }
+    assert admitted == {"status": 200, **identity, **figures}
+    assert limited == {
+        "status": 429,
+        "code": "rate_limited",
+        "detail": limited["detail"],
+        "retry_after": 60,
+        **figures,
+    }
+    nimbus.clock.advance(3600)
+    assert (await results(gateway, {"token": admin.token}))[0]["code"] == "token_expired"
+
+
+async def test_a_batch_of_1000_is_charged_exactly_and_in_order(gateway, admin):
+    key = await admin.new_key()
+    found = await results(
+        gateway,
+        *[{"token": key.token, "scope": "sends:read", "workspace_id": admin.home, "ip": "::1"}]
+        * 1000,
+    )
+    assert [each["status"] for each in found] == [200] * 600 + [429] * 400
+    assert [each["remaining"] for each in found[:600]] == list(range(599, -1, -1))
+    expect_invalid(await gateway.post(BATCH, {"requests": [{"token": "t"}] * 1001}), "requests")
+    expect_invalid(await gateway.post(BATCH, {"request": []}), "requests")
+    assert await results(gateway) == []
+
+
+@pytest.mark.parametrize("packed", [False, True])
+async def test_one_bad_item_fails_alone(gateway, admin, packed):
+    good = {"token": admin.token}
+    bad = [
+        None,
+        7,
+        {},
+        {"token": 7},
+        good | {"scopes": "admin:*"},
+        good | {"scope": ""},
+        good | {"scope": "x:y"},
+        good | {"ip": "nowhere"},
+    ]
+    batch = {"requests": [good, *bad, {"token": "\x00é"}, good]}
+    if packed:
+        headers = dict.fromkeys(("Content-Type", "Accept"), "application/msgpack")
+        found = msgpack.unpackb(
+            (await gateway.post(BATCH, content=msgpack.packb(batch), headers=headers)).content
+        )
+    else:
+        found = (await gateway.post(BATCH, batch)).json()
+    assert [each["status"] for each in found["results"]] == [200, *[400] * len(bad), 401, 200]
+
+
+async def test_each_workspace_gets_one_message_and_fails_only_its_own_items(
+    nimbus, gateway, admin, monkeypatch
+):
+    other, stopped = await nimbus.admin(), await nimbus.admin()
+    await nimbus.join(other.home, admin.id, "viewer")
+    nimbus.service.workspaces._live[stopped.home].stop()
+    asked, ask = [], Mailbox.ask
+    monkeypatch.setattr(Mailbox, "ask", lambda *call: asked.append(call) or ask(*call))
+    items = [{"token": each.token} for each in (admin, other, stopped)]
+    found = await results(gateway, *[*items, items[0] | {"workspace_id": other.home}] * 50)
+    assert [each["status"] for each in found] == [200, 200, 503, 200] * 50
+    assert len(asked) == 4  # three homes, and one workspace that is visited
+
+
+async def test_a_large_batch_does_not_starve_another_tenant(nimbus, admin, monkeypatch):
+    bulk, quiet = await admin.new_key(), await (await nimbus.admin()).new_key()
+    judged, answer = [], JudgeKey.answer
+    monkeypatch.setattr(
+        JudgeKey,
+        "answer",
+        lambda self, state, now: judged.append(state.id) or answer(self, state, now),
+    )
+
+    async def ask_meanwhile():
+        while judged.count(admin.home) < 1000:
+            await answer_one(nimbus.service, Question(quiet.token))
+
+    await together(answer_all(nimbus.service, [Question(bulk.token)] * 1000), ask_meanwhile())
+    runs = "".join("b" if each == admin.home else " " for each in judged).split()
+    assert max(map(len, runs)) <= 100
+
+
+async def test_the_gateway_token_can_do_nothing_else(gateway):
+    for path in ("auth/me/", "operator/workspaces/", "contacts/"):
+        expect(await gateway.get(path), 401, "token_invalid")
+    assert (await results(gateway, {"token": gateway.token}))[0]["code"] == "token_invalid"

@@ -1,0 +1,239 @@
+"""The same requests get the same verdicts, however the API is guarded."""
+
+import pytest
+
+from nimbus.domain.errors import Problem
+from nimbus.domain.route_rules import BUILT_IN_RULES, decide
+from tests.support.deployments import FRONTEND, MODES, PROXIES, deploy
+from tests.support.harness import GATEWAY_TOKEN, expect, together
+
+OK, CREATED = (200, None), (201, None)
+NO_SCOPE, NO_ACCESS, NO_ROUTE = (
+    (403, code) for code in ("insufficient_scope", "workspace_forbidden", "no_route")
+)
+# Caller, request, workspace in the header, verdict.
+TABLE = [
+    ("nobody", "GET /api/v1/campaigns/", None, (401, "credentials_missing")),
+    ("forged", "GET /api/v1/campaigns/", None, (401, "token_invalid")),
+    ("revoked", "GET /api/v1/campaigns/", None, (401, "token_revoked")),
+    ("logged out", "GET /api/v1/campaigns/", None, (401, "token_revoked")),
+    ("reader", "GET /api/v1/campaigns/?page=2&scope=x", None, OK),
+    ("reader", "GET /api/v1/campaigns", None, OK),
+    ("reader", "POST /api/v1/campaigns/", None, NO_SCOPE),
+    ("reader", "GET /api/v1/sequences/", None, NO_SCOPE),
+    ("reader", "GET /api/v1/sends/", None, NO_SCOPE),
+    ("writer", "POST /api/v1/sequences/", None, CREATED),
+    ("writer", "GET /api/v1/sequences/", None, NO_SCOPE),
+    ("viewer", "GET /api/v1/sends/", None, OK),
+    ("viewer", "DELETE /api/v1/sequences/1/", None, NO_SCOPE),
+    ("admin", "POST /api/v1/workspaces/{home}/campaigns/", "other", CREATED),
+    ("admin", "GET /api/v1/campaigns/", "visited", OK),
+    ("admin", "POST /api/v1/workspaces/{visited}/campaigns/", None, NO_SCOPE),
+    ("admin", "GET /api/v1/campaigns/", "other", NO_ACCESS),
+    ("admin", "GET /api/v1/workspaces/{other}/campaigns/", "home", NO_ACCESS),
+    ("reader", "GET /api/v1/workspaces/{visited}/campaigns/", None, NO_ACCESS),
+    ("fenced", "GET /api/v1/campaigns/", None, (403, "ip_forbidden")),
+    ("slow", "GET /api/v1/campaigns/", None, OK),
+    ("slow", "GET /api/v1/campaigns/", None, (429, "rate_limited")),
+    ("admin", "POST /api/v1/sends/", None, NO_ROUTE),
+    ("admin", "GET /api/v1/invoices/", None, NO_ROUTE),
+    ("reader", "GET /api/v1/campaigns/../sends/", None, NO_ROUTE),
+    ("reader", "GET /api/v1/campaigns/%2e%2e/sends/", None, NO_ROUTE),
+    ("reader", "GET /api/v1/campaigns/..%2Fsends/", None, NO_ROUTE),
+    ("reader", "GET /api/v1//campaigns/", None, NO_ROUTE),
+    ("reader", "GET /api/v1/Campaigns/", None, NO_ROUTE),
+    ("reader", "GET /api/v1/campaigns/?_method=DELETE", None, NO_ROUTE),
+]
+CAMPAIGNS = "/api/v1/campaigns/"
+
+
+async def cast(nimbus):
+    admin = await nimbus.admin("enterprise")
+    workspaces = {
+        "home": admin.home,
+        "visited": await nimbus.workspace(),
+        "other": await nimbus.workspace(),
+    }
+    await nimbus.join(workspaces["visited"], admin.id, "viewer")
+    revoked, logged_out = await admin.new_key(), await nimbus.member(admin.home)
+    await admin.delete(revoked.path)
+    await logged_out.post("auth/logout/")
+    callers = {
+        "nobody": nimbus.anonymous,
+        "forged": nimbus.client(revoked.token[:-1]),
+        "revoked": revoked,
+        "logged out": logged_out,
+        "admin": admin,
+        "viewer": await nimbus.member(admin.home, "viewer"),
+        "reader": await admin.new_key(scopes=["campaigns:read"]),
+        "writer": await admin.new_key(scopes=["sequences:write"]),
+        "fenced": await admin.new_key(allowed_cidrs=["192.0.2.0/24"]),
+        "slow": await admin.new_key(rate_limit=1),
+    }
+    rows = [
+        (callers[caller], *request.format(**workspaces).split(), workspaces.get(named), verdict)
+        for caller, request, named, verdict in TABLE
+    ]
+    return callers, rows
+
+
+@pytest.fixture(params=MODES)
+async def guarded(request, tmp_path):
+    async with deploy(request.param, tmp_path) as deployment:
+        deployment.mode = request.param
+        yield deployment
+
+
+async def test_the_table_of_verdicts(guarded):
+    _, rows = await cast(guarded.nimbus)
+    for client, method, path, workspace, (status, code) in rows:
+        guarded.reached.clear()
+        lines = [f"X-Workspace-Id: {workspace}"] if workspace else []
+        answer = await guarded.ask(
+            client, method, path, *lines, body={"name": "n"} if method == "POST" else None
+        )
+        assert (answer.status, answer.json.get("code")) == (status, code), (method, path)
+        assert len(guarded.reached) == (code is None)
+        assert ("x-ratelimit-remaining" in answer.headers) == (status != 401), (method, path)
+        assert ("www-authenticate" in answer.headers) == (status == 401 or code == NO_SCOPE[1])
+        if code is not None:
+            assert answer.headers["content-type"] == "application/problem+json"
+            assert (answer.json["status"], bool(answer.json["detail"])) == (status, True)
+        if status == 429:
+            assert 1 <= int(answer.headers["retry-after"]) <= 60
+            assert (
+                answer.headers["x-ratelimit-limit"],
+                answer.headers["x-ratelimit-remaining"],
+            ) == ("1", "0")
+
+
+async def test_the_table_of_verdicts_by_batch(nimbus):
+    _, rows = await cast(nimbus)
+    questions, expected = [], []
+    for client, method, path, workspace, (status, code) in rows:
+        try:
+            match = decide(BUILT_IN_RULES, method, path)
+        except Problem as problem:
+            refusal = problem.status, problem.code
+        else:
+            refusal = None
+            named = match.workspace_id or workspace
+            questions.append(
+                {
+                    "token": client.token or "",
+                    "scope": match.rule.scope,
+                    "workspace_id": named,
+                    "ip": "127.0.0.1",
+                }
+            )
+            expected.append((200 if code is None else status, code))
+        assert (refusal == NO_ROUTE) == (code == "no_route")
+    answer = await nimbus.client(GATEWAY_TOKEN).post("auth/verify/batch/", {"requests": questions})
+    assert [
+        (each["status"], each.get("code")) for each in expect(answer, 200)["results"]
+    ] == expected
+
+
+async def test_the_example_keeps_workspaces_apart(guarded):
+    ours, theirs = await guarded.nimbus.admin(), await guarded.nimbus.admin()
+    campaign = (await guarded.ask(ours, "POST", CAMPAIGNS, body={"name": "Spring"})).json
+    path = f"{CAMPAIGNS}{campaign['id']}/"
+    send = (await guarded.ask(ours, "POST", f"{path}launch/", body={"to": "a@example.com"})).json
+    assert (await guarded.ask(ours, "GET", "/api/v1/sends/")).json["results"] == [send]
+    assert (await guarded.ask(theirs, "GET", "/api/v1/sends/")).json["results"] == []
+    assert (await guarded.ask(theirs, "DELETE", path)).status == 404
+    assert (await guarded.ask(ours, "DELETE", path)).status == 204
+
+
+async def test_what_a_client_claims_in_headers_is_never_believed(guarded):
+    callers, _ = await cast(guarded.nimbus)
+    reader, admin = callers["reader"], callers["admin"]
+    claims = [
+        "X-Auth-Workspace-Id: ws_claimed",
+        "x-auth-scopes: claimed",
+        "X_Auth_Subject: claimed",
+        "X-Auth-Type: claimed",
+        "X-Forwarded-For: 192.0.2.1",
+        "X-Forwarded-Method: GET",
+        f"X-Forwarded-Uri: {CAMPAIGNS}",
+        "Connection: X-Auth-Workspace-Id, X-Forwarded-For, X-Forwarded-Uri",
+    ]
+    assert (await guarded.ask(reader, "GET", CAMPAIGNS, *claims)).status == 200
+    seen = [(name, value.decode()) for name, value in guarded.reached[-1]["headers"]]
+    assert sorted(each for each in seen if b"auth" in each[0] and each[0] != b"authorization") == [
+        (b"x-auth-scopes", "campaigns:read"),
+        (b"x-auth-subject", reader.id),
+        (b"x-auth-type", "api_key"),
+        (b"x-auth-workspace-id", admin.home),
+    ]
+    if guarded.mode in PROXIES:
+        assert [each for each in seen if each[0] in (b"x-forwarded-for", b"x-forwarded-uri")] == [
+            (b"x-forwarded-for", "127.0.0.1")
+        ]
+    assert (await guarded.ask(callers["fenced"], "GET", CAMPAIGNS, *claims)).json[
+        "code"
+    ] == "ip_forbidden"
+    assert (await guarded.ask(reader, "GET", "/api/v1/sends/", *claims)).json["code"] == NO_SCOPE[1]
+    overridden = await guarded.ask(reader, "GET", CAMPAIGNS, "X-HTTP-Method-Override: DELETE")
+    assert overridden.json["code"] == "no_route"
+    hidden = ("X-HTTP-Method-Override: DELETE", "Connection: X-HTTP-Method-Override")
+    await guarded.ask(reader, "GET", CAMPAIGNS, *hidden)
+    assert not any(b"override" in name for scope in guarded.reached for name, _ in scope["headers"])
+
+
+async def test_preflights_work_and_browsers_can_read_answers_and_refusals(guarded):
+    nimbus, partner = guarded.nimbus, "https://partner.example"
+    listing = await nimbus.admin("enterprise", cors_origins=[partner], user_rate_limit=1)
+    for origin, status in ((FRONTEND, 204), (partner, 204), ("https://other.example", 403)):
+        lines = (f"Origin: {origin}", "Access-Control-Request-Method: POST")
+        answer = await guarded.ask(nimbus.anonymous, "OPTIONS", CAMPAIGNS, *lines)
+        allowed = answer.headers.get("access-control-allow-origin")
+        assert (answer.status, allowed) == (status, origin if status == 204 else None)
+    assert guarded.reached == []
+    for client, status, allowed in (
+        (listing, 200, partner),
+        (listing, 429, partner),
+        (await nimbus.admin(), 200, None),
+    ):
+        answer = await guarded.ask(client, "GET", CAMPAIGNS, f"Origin: {partner}")
+        assert (answer.status, answer.headers.get("access-control-allow-origin")) == (
+            status,
+            allowed,
+        )
+        assert ("Retry-After" in answer.headers.get("access-control-expose-headers", "")) == bool(
+            allowed
+        )
+
+
+async def test_limits_are_exact_and_revocation_is_immediate(guarded):
+    admin = await guarded.nimbus.admin("enterprise")
+    limited, revoked = await admin.new_key(rate_limit=2), await admin.new_key()
+    answers = await together(*(guarded.ask(limited, "GET", CAMPAIGNS) for _ in range(30)))
+    assert sorted(answer.status for answer in answers) == [200] * 2 + [429] * 28
+    assert (await guarded.ask(revoked, "GET", CAMPAIGNS)).status == 200
+    await admin.delete(revoked.path)
+    assert (await guarded.ask(revoked, "GET", CAMPAIGNS)).status == 401
+
+
+@pytest.mark.logs_errors
+@pytest.mark.parametrize("mode", [*PROXIES, "remote-trio", "remote-asyncio"])
+async def test_with_nimbus_down_everything_is_refused(mode, tmp_path):
+    async with deploy(mode, tmp_path) as guarded:
+        admin = await guarded.nimbus.admin()
+        assert (await guarded.ask(admin, "GET", CAMPAIGNS)).status == 200
+        await guarded.nimbus.stop()
+        assert (await guarded.ask(admin, "GET", CAMPAIGNS)).status in (502, 503)
+        assert len(guarded.reached) == 1
+
+
+@pytest.mark.parametrize("mode", PROXIES)
+async def test_a_proxy_passes_logins_on_but_not_the_operator_api(mode, tmp_path):
+    async with deploy(mode, tmp_path) as guarded:
+        nimbus = guarded.nimbus
+        admin = await nimbus.admin()
+        nimbus.url = guarded.url
+        session = await nimbus.log_in(admin.email)
+        key = await session.new_key()
+        expect(await key.get(f"workspaces/{admin.home}/members/"), 200)
+        expect(await nimbus.operator.get("operator/users/"), 403, "no_route")
+        assert (await guarded.ask(key, "GET", "/_nimbus/verify")).status in (403, 404)
