@@ -16,7 +16,7 @@ from nimbus.domain.errors import Problem, StorageUnavailable, unavailable
 from nimbus.domain.times import Clock
 from nimbus.storage.database import Database
 
-MESSAGES_PER_TURN = 4
+MESSAGES_PER_TURN = 6
 """Short turns are what makes tenants equal, however many connections each has."""
 URGENT_IN_A_ROW = 16
 """Then one other change has its turn, or a stream of revocations could stop every login."""

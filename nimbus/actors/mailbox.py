@@ -6,7 +6,7 @@ from typing import Any
 
 import outcome
 import trio
-from trio.lowlevel import Abort, Task, current_task, reschedule, wait_task_rescheduled
+from trio.lowlevel import Abort, Task, checkpoint, current_task, reschedule, wait_task_rescheduled
 
 from nimbus.domain.errors import Problem, overloaded, unavailable
 
@@ -38,6 +38,7 @@ class Mailbox:
         self._sender, self._receiver = trio.open_memory_channel[Call](float("inf"))
         self._reserved: Counter[Hashable] = Counter()
         self._queued = 0
+        self._sleeper: Task | None = None
         self.unanswered = 0
 
     async def ask(self, message: object, urgent_for: Hashable | None) -> Any:
@@ -59,6 +60,9 @@ class Mailbox:
             raise unavailable() from None
         self._queued += 1
         self.unanswered += 1
+        if self._sleeper is not None:
+            reschedule(self._sleeper, outcome.Value(None))
+            self._sleeper = None
         return await wait_task_rescheduled(call.abandon)
 
     def _has_reserve_for(self, sender: Hashable | None) -> bool:
@@ -77,10 +81,22 @@ class Mailbox:
         self._sender.close()
 
     async def receive(self) -> Call:
-        """Always lets other tasks run first."""
-        call = await self._receiver.receive()
+        """Always lets other tasks run first.
+
+        The channel's own `receive` would do, but with many workspaces an actor waits before nearly
+        every verdict, and this way of waiting costs less.
+        """
+        if self._queued:
+            await checkpoint()
+        else:
+            self._sleeper = current_task()
+            await wait_task_rescheduled(self._stop_sleeping)
         self._queued -= 1
-        return call
+        return self._receiver.receive_nowait()
+
+    def _stop_sleeping(self, _: object) -> Abort:
+        self._sleeper = None
+        return Abort.SUCCEEDED
 
     def receive_nowait(self) -> Call | None:
         if not self._queued:
