@@ -36,6 +36,8 @@ class _Calls(Generic[R, H]):
 
         One call waits for `max_wait_seconds` at most, over all its retries.
         """
+        if httpx_options.get("follow_redirects"):
+            raise ValueError("follow_redirects would hide whether a change was made.")
         self._conversation = Conversation(url, key, refresh_token, workspace_id, max_wait_seconds)
         self._open({"timeout": 35, **httpx_options})
 
@@ -109,7 +111,7 @@ class Client(_Calls[Any, httpx.Client]):
                     outcome = error
             elif isinstance(step, Alone):
                 with self._refreshing:
-                    self._run(step.steps)
+                    outcome = self._run(step.steps)
             else:
                 time.sleep(step.seconds)
 
@@ -157,7 +159,7 @@ class AsyncClient(_Calls[Coroutine[Any, Any, Any], httpx.AsyncClient]):
                 async with self._refreshing:
                     # A refresh that is dropped half way would leave us with a replaced token.
                     with anyio.CancelScope(shield=True):
-                        await self._run(step.steps)
+                        outcome = await self._run(step.steps)
             else:
                 await anyio.sleep(step.seconds)
 

@@ -82,20 +82,27 @@ class Conversation:
         self._expires_at = time.monotonic() + lifetime
         self._refresh_at = self._expires_at - min(_REFRESH_AHEAD_SECONDS, lifetime / 2)
 
-    def _refresh_if_due(self) -> Steps:
-        if self.refresh_token is None or time.monotonic() < self._refresh_at:
-            return  # another caller has just done it
-        options = {"json": {"refresh_token": self.refresh_token}}
-        try:
-            # Within the grace time a refresh gives the same successor, so it is safe to repeat.
-            self._keep(
-                (yield from self._call("POST", "auth/refresh/", options, {}, repeatable=True))
-            )
-        except (errors.Unreachable, errors.Unavailable, errors.RateLimited):
-            now = time.monotonic()
-            if now >= self._expires_at:
-                raise
-            self._refresh_at = (now + self._expires_at) / 2  # the token in hand will do till then
+    def _is_refresh_due(self) -> bool:
+        return self.refresh_token is not None and time.monotonic() >= self._refresh_at
+
+    def _refresh(self) -> Steps:
+        """Returns the failure, if it leaves us with no token. Others wait, so it never sleeps."""
+        if not self._is_refresh_due():
+            return None  # another caller has just done it
+        send = Send(
+            "POST", self._url_of("auth/refresh/"), {"json": {"refresh_token": self.refresh_token}}
+        )
+        outcome = yield send
+        if isinstance(outcome, httpx.RequestError):
+            outcome = yield send  # within the grace time, this gives the same successor
+        if isinstance(outcome, httpx.Response) and outcome.is_success:
+            self._keep(outcome.json())
+            return None
+        now = time.monotonic()
+        if now < self._expires_at:  # the token in hand will do for now
+            self._refresh_at = (now + self._expires_at) / 2
+            return None
+        return outcome
 
     def _url_of(self, path: str) -> str:
         if "://" in path.partition("?")[0]:
@@ -110,53 +117,51 @@ class Conversation:
         headers: dict[str, str],
         *,
         with_credential: bool = False,
-        repeatable: bool = False,
     ) -> Steps:
         url = self._url_of(path)
-        repeatable = repeatable or method in _SAFE_METHODS
-        waited, failures, refreshed = 0.0, 0, False
+        waited, failures, renewed = 0.0, 0, False
         while True:
-            if with_credential and self.refresh_token and time.monotonic() >= self._refresh_at:
-                yield Alone(self._refresh_if_due())
-            bearer = self._bearer if with_credential else None
-            sent = headers | ({"Authorization": f"Bearer {bearer}"} if bearer else {})
-            response = yield Send(method, url, options | {"headers": sent})
-            error: errors.NimbusError
-            if isinstance(response, httpx.RequestError):
-                may_retry = repeatable or isinstance(response, _NEVER_SENT)
-                kind = errors.Unreachable if may_retry else errors.OutcomeUnknown
-                error = kind(f"No answer to {method} {path.partition('?')[0]}: {response!r}")
-                pause = None
-            elif response.is_success:
-                return _body_of(response)
-            else:
-                error = errors.error_for(response)
-                if (
-                    error.code == "token_expired"
-                    and bearer
-                    and self.refresh_token
-                    and not refreshed
-                ):
-                    refreshed = True
-                    if self._bearer == bearer:  # our clock was wrong, as after a suspend
-                        self._refresh_at = self._expires_at = 0.0
-                    continue
-                # Nimbus refuses with rate_limited before anything is done.
-                passing = isinstance(error, errors.RateLimited | errors.Unavailable)
-                may_retry = passing and (repeatable or error.code == "rate_limited")
-                pause = error.retry_after
-            if not isinstance(error, errors.RateLimited):
-                failures += 1
+            outcome, bearer, repeatable = None, None, True
+            if with_credential and self._is_refresh_due():
+                outcome = yield Alone(self._refresh())
+            if outcome is None:
+                bearer, repeatable = (
+                    self._bearer if with_credential else None,
+                    method in _SAFE_METHODS,
+                )
+                sent = headers | ({"Authorization": f"Bearer {bearer}"} if bearer else {})
+                outcome = yield Send(method, url, options | {"headers": sent})
+                if isinstance(outcome, httpx.Response) and outcome.is_success:
+                    return _body_of(outcome)
+            error, may_retry = _failure(f"{method} {path.partition('?')[0]}", outcome, repeatable)
+            expired = isinstance(error, errors.Unauthorized) and error.code == "token_expired"
+            if expired and bearer and self.refresh_token and not renewed:
+                renewed = True
+                if self._bearer == bearer:  # our clock was wrong, as after a suspend
+                    self._refresh_at = self._expires_at = 0.0
+                continue
+            failures += not isinstance(error, errors.RateLimited)
+            advised = error.retry_after if isinstance(error, errors.ApiError) else None
             # With jitter, or callers that were refused together would come back together.
-            pause = max(pause or 0.25 * 2**failures, 0.1) + random.uniform(0, 0.1)
-            if (
-                not may_retry
-                or failures > _FAILURES_RETRIED
-                or waited + pause > self._max_wait_seconds
-            ):
-                raise error
+            pause = (advised or 0.25 * 2**failures) + random.uniform(0, 0.1)
             waited += pause
+            if not may_retry or failures > _FAILURES_RETRIED or waited > self._max_wait_seconds:
+                raise error
             yield Sleep(pause)
+
+
+def _failure(
+    call: str, outcome: httpx.Response | httpx.RequestError, repeatable: bool
+) -> tuple[errors.NimbusError, bool]:
+    """The error, and whether the request may be sent again."""
+    if isinstance(outcome, httpx.RequestError):
+        may_retry = repeatable or isinstance(outcome, _NEVER_SENT)
+        kind = errors.Unreachable if may_retry else errors.OutcomeUnknown
+        return kind(f"No answer to {call}: {outcome!r}"), may_retry
+    error = errors.error_for(outcome)
+    passing = isinstance(error, errors.RateLimited | errors.Unavailable)
+    # Nimbus refuses with rate_limited before anything is done.
+    return error, passing and (repeatable or error.code == "rate_limited")
 
 
 def _clean(secret: str) -> str:

@@ -20,6 +20,7 @@ _LONGEST_SEGMENT = 1024
 _PLAIN_PATH = re.compile(r"(/(?:[\w.~!$&'()*+,=:@\[\]|^{}\"-]|%[0-9A-Fa-f]{2})*)+", re.ASCII)
 _NEEDLESSLY_ENCODED = re.compile(r"%(?:3[0-9]|[46][1-9A-F]|[57][0-9A]|2[DE]|5F)", re.I)
 _STRUCTURAL = re.compile(r"[/\\%;?#\x00-\x1f\x7f-\x9f]")
+_METHOD_OVERRIDE = re.compile(r" *[_. ]method(\[|$)", re.I)  # PHP reads "." and " " as "_"
 _PLACEHOLDER = re.compile(r"\{(\w+)\}")
 
 
@@ -120,7 +121,9 @@ BUILT_IN_RULES = _built_in_rules()
 def read_path(target: str) -> list[str]:
     """The decoded segments of a request's target, if there is only one way to read them."""
     path, _, query = target.partition("?")
-    if query and any(name == "_method" for name, _ in parse_qsl(query.replace(";", "&"))):
+    if query and any(
+        _METHOD_OVERRIDE.match(name) for name, _ in parse_qsl(query.replace(";", "&"))
+    ):
         raise no_route("A method override is refused. Use the method itself.")
     ambiguous = no_route(
         "This path could be read in more than one way. Remove dot segments, empty segments, "
@@ -142,11 +145,9 @@ def read_path(target: str) -> list[str]:
     return segments
 
 
-def decide(rules: Sequence[Rule], method: str, target: str) -> Match:
-    """The rule for a request, or a 403 `no_route`."""
+def find_match(rules: Sequence[Rule], method: str, segments: Sequence[str]) -> Match | None:
     if not (method.isascii() and method.isalpha() and method.isupper()):
         raise no_route("Send the method in capital letters.")
-    segments = read_path(target)
     loose = [
         each.lower().rstrip(".") if each.isascii() and " " not in each else _loose(each)
         for each in segments
@@ -161,4 +162,15 @@ def decide(rules: Sequence[Rule], method: str, target: str) -> Match:
                 segments[rule.segments.index(_WORKSPACE)] if _WORKSPACE in rule.segments else None
             )
             return Match(rule, named)
-    raise no_route("No route rule matches this method and path. Check both, or add a rule.")
+    return None
+
+
+def require_match(match: Match | None) -> Match:
+    if match is None:
+        raise no_route("No route rule matches this method and path. Check both, or add a rule.")
+    return match
+
+
+def decide(rules: Sequence[Rule], method: str, target: str) -> Match:
+    """The rule for a request, or a 403 `no_route`."""
+    return require_match(find_match(rules, method, read_path(target)))

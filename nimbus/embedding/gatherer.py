@@ -31,7 +31,12 @@ class _Waiting:
 class Gatherer:
     """A batch is sent only after its requests have arrived, so revocation stays immediate."""
 
-    def __init__(self, ask_all: Callable[[list[Question]], Awaitable[list[Answer]]]) -> None:
+    def __init__(
+        self,
+        ask_all: Callable[[list[Question]], Awaitable[list[Answer]]],
+        timeout_seconds: float | None = None,
+    ) -> None:
+        self._timeout_seconds = timeout_seconds
         self._ask_all = ask_all
         self._waiting: deque[_Waiting] = deque()
         self._senders = 0
@@ -48,7 +53,12 @@ class Gatherer:
             self._is_gathering = True
             self._senders += 1
             self._detach(self._send_batches)
-        await waiting.done.wait()
+        if self._timeout_seconds is None:
+            await waiting.done.wait()
+        else:
+            with anyio.move_on_after(self._timeout_seconds):
+                await waiting.done.wait()
+            waiting.done.set()  # so that it is not sent, and charged, after we gave up
         return waiting.answer or refusal(unavailable())
 
     def _detach(self, work: Callable[[], Coroutine[Any, Any, None]]) -> None:
@@ -66,7 +76,9 @@ class Gatherer:
             self._is_gathering = False
             while self._waiting:
                 size = min(len(self._waiting), LARGEST_BATCH)
-                await self._send([self._waiting.popleft() for _ in range(size)])
+                taken = [self._waiting.popleft() for _ in range(size)]
+                if batch := [waiting for waiting in taken if not waiting.done.is_set()]:
+                    await self._send(batch)
         finally:
             self._senders -= 1
 

@@ -4,9 +4,9 @@ from collections.abc import Awaitable, Callable, Sequence
 from urllib.parse import quote
 
 from nimbus.domain.addresses import Network
-from nimbus.domain.errors import Problem, unavailable
+from nimbus.domain.errors import Problem, unavailable, workspace_forbidden
 from nimbus.domain.ids import is_id
-from nimbus.domain.route_rules import Rule, decide, read_path
+from nimbus.domain.route_rules import Rule, find_match, no_route, read_path, require_match
 from nimbus.embedding.identity import IDENTITY, Identity
 from nimbus.embedding.quart_views import DecoratedViews
 from nimbus.flows.questions import Answer, Question
@@ -17,12 +17,6 @@ from nimbus.http.request_head import RequestHead
 from nimbus.http.routes.identity import identity_headers
 
 Ask = Callable[[Question], Awaitable[Answer]]
-
-
-def own_path(scope: Scope) -> str:
-    """The path below where the application is mounted."""
-    path, root = str(scope["path"]), scope.get("root_path", "")
-    return path.removeprefix(root) if path.startswith(f"{root}/") else path
 
 
 def _target(scope: Scope) -> str:
@@ -55,6 +49,8 @@ class Guard:
         self._ask = ask
         self._rules = rules
         self._proxies = proxies
+        # Flask and Quart mean a folder by root_path.
+        self._is_fastapi = hasattr(application, "root_path_in_servers")
         self.views = DecoratedViews(application)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
@@ -78,10 +74,10 @@ class Guard:
 
         async def send_with_limits(event: Event) -> None:
             if event["type"] == "http.response.start":
-                own = list(event.get("headers", ()))
-                # Browsers refuse an answer that allows an origin twice.
-                taken = {name.lower() for name, _ in own} - {b"vary"}
-                event = {**event, "headers": own + [each for each in added if each[0] not in taken]}
+                # Browsers refuse an answer that allows an origin twice, and ours is the verdict.
+                ours = {name for name, _ in added} - {b"vary"} | {b"access-control-allow-origin"}
+                own = [each for each in event.get("headers", ()) if each[0].lower() not in ours]
+                event = {**event, "headers": own + added}
             await send(event)
 
         await self._application(_with_identity(scope, identity), receive, send_with_limits)
@@ -98,18 +94,39 @@ class Guard:
 
     async def _allows_origin(self, request: RequestHead, added: Headers) -> bool:
         """With no credential, this costs nothing."""
-        return bool((await self._judge(request, added, Question(""))).origin_allowed)
+        answer = await self._judge(request, added, Question(""))
+        if answer.status >= 500:
+            raise _problem(answer)
+        return bool(answer.origin_allowed)
+
+    def root_of(self, scope: Scope) -> str:
+        """The beginning of the path that the application drops before it routes."""
+        # FastAPI sets its own root only after we have run.
+        root = str(getattr(self._application, "root_path", "") if self._is_fastapi else "")
+        root = (root or scope.get("root_path", "")).rstrip("/")
+        return root if scope["path"].startswith(root) else ""
 
     def _requirement(self, request: RequestHead) -> tuple[str | None, str | None]:
-        """The scope, or None for a public route; and the workspace in the URL."""
-        scope = request.scope
+        """The scopes, or None for a public route; and the workspace in the URL."""
+        scope, root = request.scope, self.root_of(request.scope)
         method, target = scope.get("method", "GET"), _target(scope)
         request.refuse_method_override()
-        if scope["type"] == "http" and (decorated := self.views.find(method, own_path(scope))):
-            read_path(target)
+        path = scope["path"].removeprefix(root) or "/"
+        if not path.startswith("/"):
+            raise no_route("This path only begins like the application's root. Check it.")
+        segments = read_path(target)[root.count("/") :]
+        match = find_match(self._rules, method, segments)
+        decorated = self.views.find(method, path) if scope["type"] == "http" else None
+        if decorated is None:
+            match = require_match(match)
+            return match.rule.scope, match.workspace_id
+        if match is None:
             return decorated
-        match = decide(self._rules, method, target)
-        return match.rule.scope, match.workspace_id
+        # A decorator only ever adds to a rule.
+        scopes, workspace_id = decorated
+        if None not in (workspace_id, match.workspace_id) and workspace_id != match.workspace_id:
+            raise workspace_forbidden()
+        return f"{scopes} {match.rule.scope or ''}", workspace_id or match.workspace_id
 
     async def _admit(self, request: RequestHead, added: Headers) -> Identity | None:
         ip = None if request.address is None else str(request.address)
@@ -126,7 +143,7 @@ class Guard:
             raise
         if question.scope is None:
             if b"origin" in request.headers:
-                await self._allows_origin(request, added)
+                await self._judge(request, added, Question(""))
             return None
         if url_workspace is not None:
             # The application reads this very spelling, so no other may be admitted for it.

@@ -11,7 +11,7 @@ import sniffio
 from nimbus.configuration import gather_settings
 from nimbus.domain.errors import Problem, SetupError, first_cause
 from nimbus.embedding.gatherer import Gatherer
-from nimbus.embedding.guard import Ask, Guard, own_path, refuse
+from nimbus.embedding.guard import Ask, Guard, refuse
 from nimbus.embedding.lifespan import run_lifespan
 from nimbus.embedding.trio_thread import open_on_trio_thread
 from nimbus.flows.first_start import set_up_once
@@ -50,7 +50,8 @@ class Nimbus:
         service.scopes.add(guard.views.scopes)
 
         async def guarded(scope: Scope, receive: Receive, send: Send) -> None:
-            if scope["type"] == "http" and _MOUNTED.knows(normal_path(path := own_path(scope))):
+            path = scope["path"].removeprefix(guard.root_of(scope)) if "path" in scope else ""
+            if scope["type"] == "http" and path[:1] == "/" and _MOUNTED.knows(normal_path(path)):
                 await self._own_routes({**scope, "path": path, "root_path": ""}, receive, send)
             else:
                 await guard(scope, receive, send)

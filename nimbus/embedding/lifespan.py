@@ -1,9 +1,12 @@
 """Holds something open for as long as an ASGI application lives."""
 
+import logging
 from contextlib import AbstractAsyncContextManager
 
 from nimbus.domain.errors import first_cause
 from nimbus.http.asgi import Application, Event, Receive, Scope, Send
+
+log = logging.getLogger(__name__)
 
 
 async def _run_application(
@@ -26,7 +29,10 @@ async def _run_application(
     try:
         await application(scope, receive_noting, send_but_last)
     except Exception:
-        # Raising before any answer is how an application says that it has no lifespan.
+        if received and not sent:
+            log.exception("the application failed to start")
+            return {"type": "lifespan.startup.failed", "message": "The application raised."}
+        # Raising at once is how an application says that it has no lifespan.
         if sent and sent[-1]["type"] == "lifespan.startup.complete":
             raise
     if not sent:

@@ -4,7 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
-from quart import Quart, Response, current_app, request
+from quart import Quart, Response, current_app, has_websocket_context, request, websocket
 from werkzeug.exceptions import HTTPException
 from werkzeug.routing import RequestRedirect
 
@@ -29,7 +29,7 @@ def requires(scope: str) -> Callable[[V], V]:
     def decorate(view: V) -> V:
         @functools.wraps(view)
         async def checked(*arguments: Any, **ids: Any) -> Any:
-            identity = identity_of(request.scope)
+            identity = identity_of(websocket.scope if has_websocket_context() else request.scope)
             problem = None
             if str(ids.get("workspace_id", identity.workspace_id)) != identity.workspace_id:
                 problem = errors.workspace_forbidden()
@@ -61,6 +61,12 @@ class DecoratedViews:
                 for endpoint, view in application.view_functions.items()
                 if hasattr(view, _REQUIRED_SCOPES)
             }
+            for rule in application.url_map.iter_rules():
+                for name in rule.arguments - {"workspace_id"}:
+                    if rule.endpoint in self._scopes and "workspace" in name.lower():
+                        raise errors.SetupError(
+                            f"{rule.rule}: name the workspace workspace_id, or it is not checked."
+                        )
 
     @property
     def scopes(self) -> set[str]:

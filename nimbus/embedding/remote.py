@@ -59,7 +59,9 @@ class RemoteMiddleware:
         self._http: httpx.AsyncClient | None = None
         self._app = app
         rules = load_rules(settings.routes if routes is None else routes)
-        self._guard = Guard(app, Gatherer(self._ask_all).ask, rules, settings.trusted_proxy)
+        self._guard = Guard(
+            app, Gatherer(self._ask_all, timeout_seconds).ask, rules, settings.trusted_proxy
+        )
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] == "lifespan":

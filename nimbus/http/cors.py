@@ -31,7 +31,9 @@ def cors_headers(request: RequestHead, allowed: bool) -> Headers:
 
 
 def is_preflight(request: RequestHead) -> bool:
-    return b"origin" in request.headers and b"access-control-request-method" in request.headers
+    """For an OPTIONS request. No wider than what the proxies' configurations take for one."""
+    method = request.headers.get(b"access-control-request-method", b"")
+    return bool(request.headers.get(b"origin")) and method.isalpha()
 
 
 def preflight_headers(request: RequestHead, allowed: bool) -> Headers:

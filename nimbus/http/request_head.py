@@ -50,7 +50,7 @@ class RequestHead:
 
     def refuse_method_override(self) -> None:
         """The API behind might act on a method that the rules never saw."""
-        if not self.headers.keys().isdisjoint(_METHOD_OVERRIDES):
+        if any(name.replace(b"_", b"-") in _METHOD_OVERRIDES for name in self.headers):
             raise no_route("A method override is refused. Use the method itself.")
 
     def credential(self) -> bytes:

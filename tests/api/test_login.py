@@ -189,3 +189,13 @@ async def test_no_secret_reaches_the_log_or_storage(nimbus, admin, caplog):
         assert secret not in stored + logged
     assert PASSWORD not in stored + logged
     assert "a wrong password" not in stored + logged
+
+
+async def test_signatures_are_remembered_only_for_tokens_in_use(nimbus, admin):
+    idle, recall = await nimbus.log_in(admin.email), nimbus.service.access_tokens.recall
+    for _ in range(2):
+        nimbus.clock.advance(60)
+        await nimbus.log_in(admin.email)
+        await admin.verify()
+    assert (recall(idle.token.encode()), bool(recall(admin.token.encode()))) == (None, True)
+    expect(await idle.verify(), 200)

@@ -7,6 +7,7 @@ import trio
 from nimbus import client as clients
 from nimbus.client import AsyncClient
 from tests.support.deployments import on_trio
+from tests.support.harness import together
 
 LIMITED = httpx.Response(429, headers={"Retry-After": "7"}, json={"code": "rate_limited"})
 OUTAGE = httpx.Response(503, headers={"Retry-After": "2"}, json={"code": "storage_unavailable"})
@@ -87,3 +88,22 @@ async def test_a_real_connection_that_drops_after_a_post_is_not_tried_again():
         with pytest.raises(clients.OutcomeUnknown):
             await api.post("contacts/", {})
     assert len(posts) == 1
+
+
+async def test_waiting_for_a_refresh_is_cancellable_and_each_caller_has_one_budget(autojump_clock):
+    api, _ = scripted(*[LIMITED] * 20, refresh_token="old", max_wait_seconds=10)
+    with trio.move_on_after(1):
+        await api.get("contacts/")
+    assert trio.current_time() == 1
+
+    async def call():
+        with pytest.raises(clients.RateLimited):
+            await api.post("contacts/")
+
+    await together(call(), call(), call())
+    assert trio.current_time() < 11
+
+
+def test_redirects_are_never_followed():
+    with pytest.raises(ValueError, match="follow_redirects"):
+        AsyncClient("http://test", follow_redirects=True)

@@ -2,10 +2,12 @@ import asyncio
 import re
 import subprocess
 import sys
+from contextlib import asynccontextmanager
 
 import httpx
 import pytest
 import trio
+from fastapi import FastAPI
 from quart import Quart, request
 from quart_trio import QuartTrio
 
@@ -97,12 +99,7 @@ async def test_behind_a_broad_rule_a_decorated_view_still_checks_scope_and_works
         await app(scope, receive, send)
 
     routes = [{"path": "/**", "scope": "reports:write"}]
-    async with (
-        open_nimbus(data_dir=tmp_path, routes=routes, operator_token=OPERATOR_TOKEN) as nimbus,
-        httpx.AsyncClient(transport=httpx.ASGITransport(nimbus.guard(opaque))) as http,
-    ):
-        tenants = Tenants(http)
-        tenants.url = "http://test"
+    async with tenants_of(opaque, tmp_path, routes) as tenants:
         key = await (await tenants.admin()).new_key(scopes=["reports:write"])
         expect(await key.get("/both"), 403, "insufficient_scope")
         expect(
@@ -255,3 +252,73 @@ def test_every_public_name_exists_and_the_client_does_not_load_the_server():
     assert all(getattr(public_api, name) for name in public_api.__all__)
     check = "import sys, nimbus.client; sys.exit('quart' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", check]).returncode == 0
+
+
+@asynccontextmanager
+async def tenants_of(app, tmp_path, routes, root_path=""):
+    async with open_nimbus(
+        data_dir=tmp_path, routes=routes, operator_token=OPERATOR_TOKEN
+    ) as nimbus:
+        transport = httpx.ASGITransport(nimbus.guard(app), root_path=root_path)
+        async with httpx.AsyncClient(transport=transport) as http:
+            tenants = Tenants(http)
+            tenants.url = f"http://test{root_path}"
+            yield tenants
+
+
+@pytest.mark.parametrize("given_to", ["server", "application"])
+async def test_rules_judge_the_path_below_the_root_as_the_application_does(tmp_path, given_to):
+    api = FastAPI(root_path="/svc" if given_to == "application" else "")
+
+    @api.get("/private")
+    async def private():
+        return {}
+
+    routes = [{"path": "/private", "scope": "admin:*"}, {"path": "/**", "public": True}]
+    async with tenants_of(api, tmp_path, routes, "/svc" if given_to == "server" else "") as tenants:
+        admin = await tenants.admin()
+        tenants.url = "http://test"
+        for path in ("/svc/private", "/private"):
+            expect(await tenants.anonymous.get(path), 401)
+            expect(await admin.get(path), 200)
+        expect(await tenants.anonymous.get("/svcprivate"), 403, "no_route")
+
+
+async def test_a_decorator_adds_to_a_rule_and_never_replaces_it(tmp_path):
+    app = QuartTrio(__name__)
+
+    @app.get("/teams/<team>/")
+    @requires("reports:read")
+    async def read_team(team):
+        return {}
+
+    routes = [{"path": "/teams/{workspace_id}", "scope": "sends:read"}]
+    async with tenants_of(app, tmp_path, routes) as tenants:
+        admin = await tenants.admin()
+        both = await admin.new_key(scopes=["reports:read", "sends:read"])
+        expect(await both.get(f"/teams/{admin.home}/"), 200)
+        expect(await both.get(f"/teams/{await tenants.workspace()}/"), 403, "workspace_forbidden")
+        one = await admin.new_key(scopes=["reports:read"])
+        expect(await one.get(f"/teams/{admin.home}/"), 403, "insufficient_scope")
+
+
+async def test_a_misspelt_workspace_in_a_decorated_view_stops_the_start(tmp_path):
+    app = QuartTrio(__name__)
+    app.get("/<workspace>/")(requires("sends:read")(lambda workspace: {}))
+    async with open_nimbus(data_dir=tmp_path) as nimbus:
+        with pytest.raises(SetupError, match="name the workspace workspace_id"):
+            nimbus.guard(app)
+
+
+@pytest.mark.logs_errors
+async def test_an_application_that_fails_to_start_is_not_reported_as_started(tmp_path):
+    async def failing(scope, receive, send):
+        await receive()
+        raise RuntimeError("its own database is down")
+
+    events, receive = trio.open_memory_channel(2)
+    events.send_nowait({"type": "lifespan.startup"})
+    await NimbusMiddleware(failing, data_dir=tmp_path)(
+        {"type": "lifespan"}, receive.receive, events.send
+    )
+    assert receive.receive_nowait()["type"] == "lifespan.startup.failed"

@@ -1,10 +1,13 @@
 """The same requests get the same verdicts, however the API is guarded."""
 
+import re
+
 import pytest
 
 from nimbus.domain.errors import Problem
 from nimbus.domain.route_rules import BUILT_IN_RULES, decide
-from tests.support.deployments import FRONTEND, MODES, PROXIES, deploy
+from nimbus.http.app import ROUTES_BY_SUBJECT
+from tests.support.deployments import EXAMPLES, FRONTEND, MODES, PROXIES, deploy
 from tests.support.harness import GATEWAY_TOKEN, expect, together
 
 OK, CREATED = (200, None), (201, None)
@@ -189,6 +192,9 @@ async def test_preflights_work_and_browsers_can_read_answers_and_refusals(guarde
         answer = await guarded.ask(nimbus.anonymous, "OPTIONS", CAMPAIGNS, *lines)
         allowed = answer.headers.get("access-control-allow-origin")
         assert (answer.status, allowed) == (status, origin if status == 204 else None)
+    for method in ("GET1", ""):
+        lines = (f"Origin: {FRONTEND}", f"Access-Control-Request-Method: {method}")
+        await guarded.ask(nimbus.anonymous, "OPTIONS", "/internal", *lines)
     assert guarded.reached == []
     for client, status, allowed in (
         (listing, 200, partner),
@@ -237,3 +243,27 @@ async def test_a_proxy_passes_logins_on_but_not_the_operator_api(mode, tmp_path)
         expect(await key.get(f"workspaces/{admin.home}/members/"), 200)
         expect(await nimbus.operator.get("operator/users/"), 403, "no_route")
         assert (await guarded.ask(key, "GET", "/_nimbus/verify")).status in (403, 404)
+
+
+@pytest.mark.parametrize("mode", [*PROXIES, "trio"])
+async def test_the_apis_own_cors_header_gives_way(mode, tmp_path):
+    async def allowing_all(scope, receive, send):
+        headers = [(b"access-control-allow-origin", b"*")]
+        await send({"type": "http.response.start", "status": 204, "headers": headers})
+        await send({"type": "http.response.body"})
+
+    async with deploy(mode, tmp_path, allowing_all) as guarded:
+        admin = await guarded.nimbus.admin()
+        guarded.nimbus.url = guarded.url
+        for origin, allowed in ((FRONTEND, [FRONTEND]), ("https://other.example", [])):
+            answer = await admin.get("campaigns/", headers={"Origin": origin})
+            assert answer.headers.get_list("access-control-allow-origin") == allowed
+
+
+@pytest.mark.parametrize("file", ["nginx.conf", "Caddyfile"])
+def test_the_proxies_send_nimbus_just_its_tenants_routes(file):
+    pattern = re.search(r"\^/\(\S+", (EXAMPLES / file).read_text())[0]
+    for subject, routes in ROUTES_BY_SUBJECT.items():
+        for route in routes:
+            private = subject in ("operator", "contacts", "health", "reference")
+            assert bool(re.match(pattern, route.path)) == (not private or "jwks" in route.path)

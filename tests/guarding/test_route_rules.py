@@ -49,6 +49,11 @@ def decided(method, target):
             for path in ("/cafe%CC%81", "/ADMIN", "/admin.", "/admin%20", "/%61dmin", "admin", "*")
         ),
         ("get /admin", "no_route"),
+        *(
+            (f"POST /a?x=1&{name}=GET", "no_route")
+            for name in ("_METHOD", ".method", "%5Fmethod[]")
+        ),
+        ("POST /a?payment_method=card", (None, None)),
     ],
 )
 def test_the_first_match_decides(request_line, outcome):
