@@ -266,6 +266,7 @@ async def tenants_of(app, tmp_path, routes, root_path=""):
             yield tenants
 
 
+@pytest.mark.filterwarnings("ignore:The `root_path` parameter")
 @pytest.mark.parametrize("given_to", ["server", "application"])
 async def test_rules_judge_the_path_below_the_root_as_the_application_does(tmp_path, given_to):
     api = FastAPI(root_path="/svc" if given_to == "application" else "")
