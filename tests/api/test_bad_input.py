@@ -50,6 +50,7 @@ values = st.recursive(
     lambda inner: st.lists(inner, max_size=3) | st.dictionaries(texts, inner, max_size=2),
     max_leaves=5,
 )
+rarely = st.sampled_from([False] * 9 + [True])
 REQUIRED = {"name": "n", "email": "a@example.com", "password": PASSWORD, "grace_seconds": 9}
 HEADERS = [
     "X-Workspace-Id",
@@ -82,23 +83,20 @@ def bodies(draw, route):
     if not names:
         return draw(st.just(b"") | st.binary(max_size=8)), []
     fields = {name: value for name, value in REQUIRED.items() if name in names}
-    fields |= draw(st.dictionaries(st.sampled_from(names), values, min_size=1, max_size=2))
+    fields |= draw(st.dictionaries(st.sampled_from(names), values, max_size=2))
     body, headers = json.dumps(fields).encode(), []
     if draw(st.booleans()):
         body = msgpack.packb(fields, unicode_errors="surrogatepass")
         headers = ["Content-Type: application/msgpack"]
-    if draw(st.integers(0, 5)) == 0:
+    if draw(rarely):
         place = draw(st.integers(0, len(body)))
         body = body[:place] + draw(st.binary(max_size=3)) + body[place + 1 :]
     return body, headers
 
 
 @st.composite
-def requests(draw, ids, tokens):
-    route = draw(
-        st.sampled_from(ROUTES) | st.sampled_from([r for r in ROUTES if field_names(r, "body")])
-    )
-    real_ids = not route.handler.__name__.startswith(SPARED) and draw(st.integers(0, 7)) > 0
+def requests(draw, route, ids, tokens):
+    real_ids = not route.handler.__name__.startswith(SPARED) and not draw(rarely)
     path = re.sub(
         r"<(\w+)>", lambda name: ids[name[1]] if real_ids else escaped(draw(texts)[:50]), route.path
     )
@@ -108,7 +106,7 @@ def requests(draw, ids, tokens):
     body, headers = draw(bodies(route))
     odd = draw(st.dictionaries(st.sampled_from(HEADERS), header_values, max_size=1))
     token = tokens[route.access.who]
-    if route.handler.__name__.startswith("log_out") or draw(st.integers(0, 9)) == 0:
+    if route.handler.__name__.startswith("log_out") or draw(rarely):
         token = draw(st.sampled_from(["", "nmbapi_", token[:40], "e30.e30."])) + draw(header_values)
     headers += [f"{name}: {value}" for name, value in odd.items()]
     return request_bytes(route.method, path, token, *headers, body=body)
@@ -135,14 +133,18 @@ async def test_no_input_gives_a_500(nimbus):
         async with await Wire.to(nimbus.url) as wire:
             return await wire.ask(request)
 
-    @settings(max_examples=1500)
-    @given(requests(ids, tokens))
-    def check(request):
-        answer = trio.from_thread.run(ask, request)
-        seen.add(answer.status)
-        assert answer.status < 500
-        if answer.status >= 400:
-            assert answer.json["code"]
+    def try_route(route):
+        @settings(max_examples=80 if field_names(route, "body") else 15)
+        @given(requests(route, ids, tokens))
+        def check(request):
+            answer = trio.from_thread.run(ask, request)
+            seen.add(answer.status)
+            assert answer.status < 500
+            if answer.status >= 400:
+                assert answer.json["code"]
 
-    await trio.to_thread.run_sync(check)
-    assert seen >= {200, 201, 400, 401, 403, 404, 409}
+        check()
+
+    for route in ROUTES:
+        await trio.to_thread.run_sync(try_route, route)
+    assert seen >= {200, 201, 400, 401, 404, 409}

@@ -20,7 +20,7 @@ from nimbus.cli.loadtest.rig import Rig, bottleneck_warning
 from nimbus.cli.loadtest.traffic import Outcome, Stream
 from nimbus.domain.bucket import TOKEN, Bucket
 from nimbus.domain.errors import SetupError
-from nimbus.http import middleware
+from nimbus.http import admission
 from tests.support.harness import OPERATOR_TOKEN, Harness, eventually, new_http_client, settings_for
 from tests.support.process import NIMBUS, environment, run_nimbus
 
@@ -62,14 +62,14 @@ async def failed_checks(nimbus, folder, scenario):
 
 def serve_first_come_first_served(monkeypatch, seconds):
     """Every verdict waits in one queue, whoever it is for."""
-    queue, judge = trio.StrictFIFOLock(), middleware.judge
+    queue, judge = trio.StrictFIFOLock(), admission.judge
 
     async def judge_in_line(*arguments):
         async with queue:
             await trio.sleep(seconds)
         return await judge(*arguments)
 
-    monkeypatch.setattr(middleware, "judge", judge_in_line)
+    monkeypatch.setattr(admission, "judge", judge_in_line)
 
 
 class Tags(HTMLParser):

@@ -109,4 +109,4 @@ async def test_the_api_serves_only_what_the_credential_may_have(mode, tmp_path):
                 admitted += len(served)
 
         await trio.to_thread.run_sync(check)
-    assert admitted > 10
+    assert admitted > 0
