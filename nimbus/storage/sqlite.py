@@ -2,9 +2,11 @@
 
 import fcntl
 import os
+import re
 import sqlite3
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import lru_cache
 from pathlib import Path
 from typing import TypeVar
 
@@ -23,10 +25,18 @@ from nimbus.storage.driver import (
 T = TypeVar("T")
 
 _BUSY_SECONDS = 2
+_PARAMETER = re.compile(r"\$(\d+)")
+
+
+@lru_cache(maxsize=256)
+def _with_plain_marks(sql: str) -> tuple[str, list[int]]:
+    """The SQL, and the argument for each mark. Python 3.12 and 3.13 can warn of numbered ones."""
+    return _PARAMETER.sub("?", sql), [int(number) - 1 for number in _PARAMETER.findall(sql)]
 
 
 def _execute(connection: sqlite3.Connection, statement: Statement) -> sqlite3.Cursor:
-    return connection.execute(statement.sql.replace("$", "?"), statement.arguments)
+    sql, order = _with_plain_marks(statement.sql)
+    return connection.execute(sql, [statement.arguments[place] for place in order])
 
 
 def _attempt(connection: sqlite3.Connection, transaction: Transaction) -> Problem | None:
