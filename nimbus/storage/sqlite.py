@@ -70,7 +70,7 @@ class SqliteDriver:
     def _open(self) -> sqlite3.Connection:
         return sqlite3.connect(
             f"{self._path.as_uri()}?mode=rw",
-            _BUSY_SECONDS,
+            timeout=_BUSY_SECONDS,
             isolation_level=None,
             check_same_thread=False,
             uri=True,
