@@ -5,7 +5,7 @@ from functools import partial
 
 import trio
 
-from nimbus.http.listeners.fast_port import FastConnection
+from nimbus.http.listeners.connection import HttpConnection
 from nimbus.http.listeners.port import Port
 from nimbus.http.listeners.sockets import listen
 from nimbus.http.wire.asgi import Application, Receive, Scope, Send
@@ -20,7 +20,7 @@ async def empty(scope: Scope, receive: Receive, send: Send) -> None:
 
 async def serve(application: Application, port: int) -> None:
     listener = listen("", "127.0.0.1", port)
-    await Port(listener, partial(FastConnection, application), 10_000).serve(trio.Event())
+    await Port(listener, partial(HttpConnection, application), 10_000).serve(trio.Event())
 
 
 if __name__ == "__main__":

@@ -13,10 +13,10 @@ from nimbus.flows.service.service import Service
 from nimbus.flows.startup.background import open_background_tasks
 from nimbus.flows.startup.open_service import open_service
 from nimbus.http.app import create_app
-from nimbus.http.listeners.fast_port import FastConnection
+from nimbus.http.listeners.connection import HttpConnection
 from nimbus.http.listeners.port import Port
-from nimbus.http.listeners.public_port import PublicConnection, tls_context
 from nimbus.http.listeners.sockets import Sockets, open_sockets
+from nimbus.http.listeners.tls import tls_context
 from nimbus.settings.definitions import Settings
 
 
@@ -44,8 +44,10 @@ async def open_server(
             trio.open_nursery() as nursery,
         ):
             app, stop, most = create_app(service), trio.Event(), settings.max_connections
-            nursery.start_soon(Port(public, partial(PublicConnection, app, tls), most).serve, stop)
+            connect = partial(HttpConnection, app)
+            connect_publicly = partial(connect, is_public=True, tls=tls)
+            nursery.start_soon(Port(public, connect_publicly, most).serve, stop)
             if fast is not None:
-                nursery.start_soon(Port(fast, partial(FastConnection, app), most).serve, stop)
+                nursery.start_soon(Port(fast, connect, most).serve, stop)
             yield Server(service, *sockets.urls(tls=tls is not None))
             stop.set()

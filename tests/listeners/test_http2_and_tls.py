@@ -11,7 +11,7 @@ import trio
 import trustme
 
 from nimbus.domain.errors import SetupError
-from nimbus.http.listeners import public_port
+from nimbus.http.listeners.tls import tls_context
 from nimbus.http.wire import asgi
 from tests.support.harness import PASSWORD, expect, open_harness, settings_for
 from tests.support.wire import Wire
@@ -77,9 +77,9 @@ async def test_tls_serves_both_versions(tmp_path, version):
 def test_half_a_tls_setup_or_a_wrong_file_is_named(tmp_path):
     (tmp_path / "cert.pem").write_text("not a certificate")
     with pytest.raises(SetupError, match="both certfile and keyfile"):
-        public_port.tls_context(tmp_path / "cert.pem", None)
+        tls_context(tmp_path / "cert.pem", None)
     with pytest.raises(SetupError, match=r"cert\.pem"):
-        public_port.tls_context(tmp_path / "cert.pem", tmp_path / "cert.pem")
+        tls_context(tmp_path / "cert.pem", tmp_path / "cert.pem")
 
 
 async def test_a_body_that_comes_after_its_answer_harms_no_other_stream(nimbus, monkeypatch):

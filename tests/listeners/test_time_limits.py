@@ -87,9 +87,9 @@ async def test_repeated_refusals_are_held_back_but_valid_requests_never(
 
         nursery.start_soon(be_refused)
         assert (await neighbour.ask(valid)).status == 200
-        if nimbus.port == "fast":  # not even one that waits behind a refusal
-            await neighbour.send(forged + valid)
-            assert [(await neighbour.answer()).status for _ in range(2)] == [401, 200]
+        # Not even one that waits behind a refusal.
+        await neighbour.send(forged + valid)
+        assert [(await neighbour.answer()).status for _ in range(2)] == [401, 200]
         await trio.testing.wait_all_tasks_blocked(0.02)
         assert held == []
         mock_clock.jump(1)

@@ -18,7 +18,7 @@ from quart import Quart
 from examples.outreach import create_app
 from nimbus import NimbusMiddleware, RemoteMiddleware, open_nimbus
 from nimbus.domain.addresses import parse_networks
-from nimbus.http.listeners.fast_port import FastConnection
+from nimbus.http.listeners.connection import HttpConnection
 from nimbus.http.listeners.port import Port
 from nimbus.http.listeners.sockets import listen
 from tests.support.envoy import EnvoyStandIn
@@ -48,7 +48,7 @@ async def on_trio(application):
     listener = listen("", "127.0.0.1", 0)
     async with trio.open_nursery() as nursery:
         nursery.start_soon(
-            Port(listener, partial(FastConnection, application), 1000).serve, trio.Event()
+            Port(listener, partial(HttpConnection, application), 1000).serve, trio.Event()
         )
         yield f"http://127.0.0.1:{listener.getsockname()[1]}"
         nursery.cancel_scope.cancel()

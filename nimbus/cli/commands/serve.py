@@ -17,8 +17,8 @@ from nimbus.cli.worker_pool import running_workers
 from nimbus.flows.mail.transports import choose_transport, folder_notice
 from nimbus.flows.startup.first_start import FirstAdmin, set_up_once
 from nimbus.flows.startup.open_service import open_service
-from nimbus.http.listeners.public_port import tls_context
 from nimbus.http.listeners.sockets import open_sockets
+from nimbus.http.listeners.tls import tls_context
 from nimbus.http.server import Server, open_server
 from nimbus.log_queue import write_all
 from nimbus.logs import fields

@@ -8,7 +8,7 @@ from cryptography import x509
 from nimbus.cli.doctor.findings import Findings, fault, warning
 from nimbus.domain.addresses import parse_address
 from nimbus.flows.service.service import public_url
-from nimbus.http.listeners.public_port import tls_context
+from nimbus.http.listeners.tls import tls_context
 from nimbus.settings.definitions import Settings
 
 _RENEWAL_TIME = timedelta(days=14)

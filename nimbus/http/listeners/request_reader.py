@@ -2,7 +2,7 @@
 
 llhttp parses and validates. The reader feeds it one piece at a time (a head, some body bytes, a
 chunk line), so the next request is never parsed early. A request is refused if llhttp and the
-reader disagree on where it ends, or if h11, the public port's stricter parser, would refuse it.
+reader disagree on where it ends, or if h11, a stricter parser, would refuse it.
 """
 
 import re
@@ -10,13 +10,18 @@ import re
 import httptools
 from msgspec import Struct
 
+from nimbus.domain.errors import Problem
 from nimbus.http.wire.asgi import LARGEST_HEAD, Headers, head_too_large, malformed
 
 _REQUEST_LINE = re.compile(rb"([A-Z][A-Z_-]*) ([!-~]+) HTTP/(1\.[01])\r\n")
 _CHUNK_LINE = re.compile(rb"([0-9A-Fa-f]{1,16})(?:;[^\r\n]*)?\r\n")
+# A head as people type it into `echo` or `nc`: every line ends in a bare LF, or only the last.
+_TYPED_HEAD = re.compile(rb"(?:[^\r\n]+\n)+\r?\n|(?:[^\r\n]+\r\n)+\n")
+_TYPED_SO_FAR = re.compile(rb"(?:[^\r\n]+\n)+(?:[^\r\n]*|\r)")
 _LONGEST_CHUNK_LINE = 1024
 _LONGEST_LENGTH = 19
 _FRAMING = frozenset((b"host", b"content-length", b"transfer-encoding", b"connection", b"expect"))
+_NOT_PLAIN = _FRAMING - {b"host"} | {b"proxy-connection", b"upgrade"}
 
 
 class Head(Struct, gc=False):
@@ -24,9 +29,10 @@ class Head(Struct, gc=False):
     target: bytes
     version: bytes
     headers: Headers
-    keep_alive: bool
-    expects_continue: bool
-    content_length: int | None  # None if chunked
+    by_name: dict[bytes, bytes]  # shorter than `headers` if a name is repeated
+    keep_alive: bool = True
+    expects_continue: bool = False
+    content_length: int | None = 0  # None if chunked
 
 
 def _has_token(value: bytes, token: bytes) -> bool:
@@ -36,20 +42,16 @@ def _has_token(value: bytes, token: bytes) -> bool:
 class _ParserEvents:
     """Collects llhttp's callbacks. If the reader did, it would be in a reference cycle."""
 
-    __slots__ = ("body", "complete", "framing", "headers", "on_body")
+    __slots__ = ("body", "complete", "headers", "on_body")
 
     def __init__(self) -> None:
         self.headers: Headers = []
-        self.framing: Headers = []
         self.body: list[bytes] = []
         self.on_body = self.body.append
         self.complete = False
 
     def on_header(self, name: bytes, value: bytes) -> None:
-        header = (name.lower(), value.strip(b" \t"))
-        self.headers.append(header)
-        if header[0] in _FRAMING:
-            self.framing.append(header)
+        self.headers.append((name.lower(), value.strip()))
 
     def on_message_complete(self) -> None:
         self.complete = True
@@ -58,7 +60,8 @@ class _ParserEvents:
 class RequestReader:
     """Raises a Problem for a request that must be refused. Nothing can be read after that."""
 
-    def __init__(self) -> None:
+    def __init__(self, *, takes_typed_heads: bool = False) -> None:
+        self._takes_typed_heads = takes_typed_heads
         self.buffer = b""
         self.in_body = False
         self._events = _ParserEvents()
@@ -68,6 +71,11 @@ class RequestReader:
         self._chunked = False
         self._bytes_due = 0
         self._trailer_bytes: int | None = None
+
+    @property
+    def is_in_head(self) -> bool:
+        """Whether `next_head` has seen the start of a head, and waits for the rest."""
+        return self._head_bytes_fed > 0
 
     @property
     def has_pipelined_request(self) -> bool:
@@ -88,64 +96,85 @@ class RequestReader:
         size = len(buffer) if end < 0 else end + 4
         if size > LARGEST_HEAD:
             raise head_too_large()
-        self._feed(buffer[fed:size])
+        try:
+            self._feed(buffer[fed:size])
+        except Problem:
+            if self._takes_typed_heads and (typed := _TYPED_HEAD.match(buffer)):
+                return self._read_typed_head(typed[0])
+            if not (self._takes_typed_heads and _TYPED_SO_FAR.fullmatch(buffer)):
+                raise
         if end < 0:
             self._head_bytes_fed = size
             return None
         line = _REQUEST_LINE.match(buffer)
-        headers = events.headers
+        headers, events.headers = events.headers, []
         # Requiring exactly one line for each header rules out folded lines and bare line feeds.
         if line is None or buffer.count(b"\n", 0, size) != len(headers) + 2:
             raise malformed("the request line or a header line is not HTTP/1.1")
         self.buffer, self._head_bytes_fed = buffer[size:], 0
         method, target, version = line.groups()
-        head = self._head(method, target, version, headers, events.framing)
-        self._begin_body(head.content_length)
+        head = Head(method, target, version, headers, by_name := dict(headers))
+        if method == b"CONNECT":
+            raise malformed("this server is not a proxy")
+        is_plain = _NOT_PLAIN.isdisjoint(by_name) and len(by_name) == len(headers)
+        if is_plain and b"host" in by_name and version == b"1.1" and events.complete:
+            events.complete = False
+        else:
+            self._read_framing(head)
+            self._begin_body(head.content_length)
         return head
 
-    def _head(
-        self, method: bytes, target: bytes, version: bytes, headers: Headers, framing: Headers
-    ) -> Head:
-        modern = version == b"1.1"
-        keep_alive, expects_continue = modern and self._parser.should_keep_alive(), False
-        length: int | None = 0
+    def _read_typed_head(self, typed: bytes) -> Head | None:
+        """A proxy might see other requests in these bytes, so none is read after this one."""
+        self._takes_typed_heads, self._head_bytes_fed = False, 0
+        self._restart_parser()
+        self.buffer = b"\r\n".join([*typed.splitlines(), self.buffer[len(typed) :]])
+        head = self.next_head()
+        assert head is not None
+        head.keep_alive = False
+        return head
+
+    def _restart_parser(self) -> None:
+        self._upgraded = self._events.complete = False
+        self._events.headers = []
+        self._parser = httptools.HttpRequestParser(self._events)
+
+    def _read_framing(self, head: Head) -> None:
+        modern = head.version == b"1.1"
+        head.keep_alive = modern and self._parser.should_keep_alive()
         hosts = framings = 0
-        for name, value in framing:
+        for name, value in head.headers:
+            if name not in _FRAMING:
+                continue
             if name == b"host":
                 hosts += 1
             elif name == b"connection":
-                keep_alive = keep_alive and not _has_token(value, b"close")
+                head.keep_alive = head.keep_alive and not _has_token(value, b"close")
             elif name == b"expect":
-                expects_continue = modern and _has_token(value, b"100-continue")
+                head.expects_continue = modern and _has_token(value, b"100-continue")
             else:
                 framings += 1
                 if name == b"content-length" and value.isdigit() and len(value) <= _LONGEST_LENGTH:
-                    length = int(value)
+                    head.content_length = int(value)
                 elif name == b"transfer-encoding" and modern and value.lower() == b"chunked":
-                    length = None
+                    head.content_length = None
                 else:
                     raise malformed("give a plain Content-Length, or Transfer-Encoding: chunked")
         if framings > 1:
             raise malformed("the length of the body is given twice")
         if hosts > 1 or (modern and not hosts):
             raise malformed("send exactly one Host header")
-        if method == b"CONNECT":
-            raise malformed("this server is not a proxy")
-        return Head(method, target, version, headers, keep_alive, expects_continue, length)
 
     def _begin_body(self, length: int | None) -> None:
-        events = self._events
-        events.headers, events.framing = [], []
         if self._upgraded:
-            # We ignore Upgrade (RFC 9110, 7.8), but llhttp skips the body of such a request. So
+            # We may ignore Upgrade (RFC 9110, 7.8), but llhttp skips the body of such a request. So
             # a new parser is given a made-up head with the same length, and reads the body.
-            self._upgraded = events.complete = False
-            self._parser = httptools.HttpRequestParser(events)
+            self._restart_parser()
             framing = (
                 b"transfer-encoding: chunked" if length is None else b"content-length: %d" % length
             )
             self._feed(b"POST / HTTP/1.1\r\n%b\r\n\r\n" % framing)
-            events.headers, events.framing = [], []
+            self._events.headers.clear()
         if length == 0:
             self._end_message()
         else:
@@ -153,7 +182,8 @@ class RequestReader:
 
     def _end_message(self) -> None:
         events = self._events
-        if not events.complete or events.framing:
+        has_framing_trailer = events.headers and not _FRAMING.isdisjoint(dict(events.headers))
+        if not events.complete or has_framing_trailer:
             raise malformed("the end of the body is ambiguous")
         events.complete = self.in_body = False
         events.headers.clear()  # trailers are dropped

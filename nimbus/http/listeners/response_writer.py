@@ -7,13 +7,21 @@ from functools import lru_cache
 from nimbus.http.wire.asgi import Headers
 from nimbus.http.wire.problems import PHRASES
 
+LAST_HEAD_END = b"connection: close\r\n\r\n"
 _join_header = b": ".join
 
 
 @lru_cache(maxsize=32)
-def _status_and_date(status: int, second: int) -> bytes:
+def status_and_date(status: int, second: float) -> bytes:
     phrase = PHRASES.get(status, "")
-    return f"HTTP/1.1 {status} {phrase}\r\ndate: {formatdate(second, usegmt=True)}".encode()
+    return f"HTTP/1.1 {status} {phrase}\r\ndate: {formatdate(second, usegmt=True)}\r\n".encode()
+
+
+def header_lines(headers: Headers) -> bytes:
+    lines = b"\r\n".join([*map(_join_header, headers), b""])
+    if len(lines) - len(lines.translate(None, b"\r\n")) != 2 * len(headers):
+        raise ValueError("a response header holds a line break")
+    return lines
 
 
 class ResponseWriter:
@@ -23,11 +31,7 @@ class ResponseWriter:
         self, status: int, headers: Headers, method: bytes, version: bytes, keep_alive: bool
     ) -> None:
         """Header names must be in lower case, as ASGI requires."""
-        head = b"\r\n".join(
-            [_status_and_date(status, int(time.time())), *map(_join_header, headers), b""]
-        )
-        if len(head) - len(head.translate(None, b"\r\n")) != 2 * len(headers) + 4:
-            raise ValueError("a response header holds a line break")
+        head = status_and_date(status, time.time() // 1) + header_lines(headers)
         self._has_body = method != b"HEAD" and status != 204 and status != 304
         self._bytes_due: int | None = None
         self._chunked = False
@@ -39,7 +43,7 @@ class ResponseWriter:
             if self._has_body and version == b"1.1":
                 self._chunked = True
                 head += b"transfer-encoding: chunked\r\n"
-        self._head = head + (b"\r\n" if keep_alive else b"connection: close\r\n\r\n")
+        self._head = head + (b"\r\n" if keep_alive else LAST_HEAD_END)
         self.keep_alive = keep_alive
         self.complete = False
 
