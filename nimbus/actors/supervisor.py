@@ -13,6 +13,7 @@ from nimbus.actors.mailbox import Call, Mailbox
 from nimbus.actors.state.ledger import Ledger
 from nimbus.actors.state.loading import ActorContext, load_state
 from nimbus.actors.state.workspace_state import WorkspaceState
+from nimbus.actors.writer import Writer
 from nimbus.domain.errors import Problem, StorageUnavailable, unavailable
 from nimbus.logs import fields
 
@@ -76,7 +77,8 @@ class Supervisor:
         return await self._new_actor(state, generation).run(first)
 
     def _new_actor(self, state: WorkspaceState, generation: int) -> Actor:
-        return Actor(self._context, self.mailbox, state, generation)
+        writer = Writer(self._context, self.mailbox, state, generation)
+        return Actor(self._context, self.mailbox, state, writer)
 
     def _refuse_queued(self, problem: Callable[[], Problem]) -> None:
         while call := self.mailbox.receive_nowait():

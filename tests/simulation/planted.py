@@ -6,15 +6,15 @@ from typing import NamedTuple
 
 import trio
 
-from nimbus.actors.actor import Actor
-from nimbus.actors.cluster import actor as cluster_actor
 from nimbus.actors.cluster import credential_uses
+from nimbus.actors.cluster import writer as cluster_writer
 from nimbus.actors.cluster.feed_reader import FeedReader
 from nimbus.actors.cluster.registry import ClusterWorkspaces
 from nimbus.actors.cluster.shared_buckets import SharedBuckets
 from nimbus.actors.messages import members
 from nimbus.actors.registry import Workspaces
 from nimbus.actors.supervisor import Supervisor
+from nimbus.actors.writer import Writer
 from nimbus.domain.errors import Problem
 from nimbus.storage import database
 from nimbus.storage.database import Database
@@ -58,11 +58,11 @@ def _skip_the_sync(patch, _):
 
 
 def _skip_the_version_check(patch, _):
-    patch.setattr(cluster_actor, "raise_version", lambda *_: _NOTHING)
+    patch.setattr(cluster_writer, "raise_version", lambda *_: _NOTHING)
 
 
 def _keep_state_in_doubt(patch, _):
-    patch.setattr(Actor, "distrust_state", lambda _: None)
+    patch.setattr(Writer, "distrust_state", lambda _: None)
 
 
 def _refill_at_a_restart(patch, _):

@@ -11,6 +11,7 @@ from nimbus.actors.cluster.credential_uses import CredentialUses
 from nimbus.actors.cluster.feed_reader import FeedReader
 from nimbus.actors.cluster.shared_buckets import SharedBuckets
 from nimbus.actors.cluster.state_sync import StateSync
+from nimbus.actors.cluster.writer import ClusterWriter
 from nimbus.actors.mailbox import Call
 from nimbus.actors.messages.verdicts import JudgeMany
 from nimbus.actors.registry import Workspaces
@@ -52,8 +53,10 @@ class _ClusterSupervisor(Supervisor):
         return await super()._live_once(first)
 
     def _new_actor(self, state: WorkspaceState, generation: int) -> Actor:
-        actor = ClusterActor(self._context, self.mailbox, state, generation)
-        actor.feed, actor.state_sync = self.feed, self.state_sync
+        writer = ClusterWriter(self._context, self.mailbox, state, generation)
+        writer.feed, writer.state_sync = self.feed, self.state_sync
+        actor = ClusterActor(self._context, self.mailbox, state, writer)
+        actor.state_sync = self.state_sync
         return actor
 
 
