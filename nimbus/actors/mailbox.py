@@ -1,22 +1,27 @@
 """A workspace's mailbox: the bounded memory channel on which calls wait for its actor.
 
-`ask` puts a call on the channel and parks the caller's task. The actor receives the call and ends
-it with `reply` or `refuse`, which wakes that task. Every call must be ended exactly once, even if
-its caller was cancelled meanwhile, because it counts against the bound until then.
+`post` puts a call on the channel. The actor receives the call and ends it with `reply` or `refuse`,
+which run the call's callback. `ask` posts a call whose callback wakes the asking task. Every call
+must be ended exactly once, even if its caller is gone, because it counts against the bound.
 
 A full mailbox refuses with 503, so a flood harms only its own workspace. Beyond the bound there is
 a small reserve for each sender's urgent calls, so a flooding key can still be revoked.
 """
 
+import logging
+from abc import abstractmethod
 from collections import Counter
 from collections.abc import Hashable
 from typing import Any
 
 import outcome
 import trio
+from msgspec import Struct
 from trio.lowlevel import Abort, Task, checkpoint, current_task, reschedule, wait_task_rescheduled
 
 from nimbus.domain.errors import Problem, overloaded, unavailable
+
+log = logging.getLogger(__name__)
 
 CAPACITY = 1024
 RESERVE = 4096
@@ -25,15 +30,29 @@ NIMBUS_ITSELF = "nimbus"
 """The sender of messages that update an actor after a commit. They are never refused."""
 
 
-class Call:
-    """A message and the task that waits for its reply."""
+class Call(Struct, eq=False):
+    """A message, and callbacks for its end. They run in the actor's task, so they must be short."""
 
-    __slots__ = ("message", "reserved_for", "task")
+    message: Any
+    reserved_for: Hashable | None
 
-    def __init__(self, message: Any, task: Task, reserved_for: Hashable | None) -> None:
-        self.message = message
-        self.task: Task | None = task
-        self.reserved_for = reserved_for
+    @abstractmethod
+    def on_reply(self, value: Any) -> None: ...
+
+    @abstractmethod
+    def on_refusal(self, problem: Problem) -> None: ...
+
+
+class _AwaitedCall(Call):
+    task: Task | None
+
+    def on_reply(self, value: Any) -> None:
+        if self.task is not None:
+            reschedule(self.task, outcome.Value(value))
+
+    def on_refusal(self, problem: Problem) -> None:
+        if self.task is not None:
+            reschedule(self.task, outcome.Error(problem))
 
     def abandon(self, _: object) -> Abort:
         self.task = None
@@ -42,7 +61,7 @@ class Call:
 
 class Mailbox:
     def __init__(self) -> None:
-        # `ask` keeps the bound, since calls also count while they wait for the writer.
+        # `post` keeps the bound, since calls also count while they wait for the writer.
         self._sender, self._receiver = trio.open_memory_channel[Call](float("inf"))
         self._reserved: Counter[Hashable] = Counter()
         self.queued = 0
@@ -52,13 +71,17 @@ class Mailbox:
 
     async def ask(self, message: object, urgent_for: Hashable | None) -> Any:
         """Wait for the reply. Cancelling stops the wait, but the actor still handles the call."""
-        if self.unanswered < CAPACITY:
-            urgent_for = None
-        elif urgent_for == NIMBUS_ITSELF or self._has_reserve_for(urgent_for):
+        call = _AwaitedCall(message, None, current_task())
+        self.post(call, urgent_for)
+        return await wait_task_rescheduled(call.abandon)
+
+    def post(self, call: Call, urgent_for: Hashable | None = None) -> None:
+        """Queue a call, or raise a 503, in which case no callback runs."""
+        if self.unanswered >= CAPACITY:
+            if urgent_for != NIMBUS_ITSELF and not self._has_reserve_for(urgent_for):
+                raise overloaded()
             self._reserved[urgent_for] += 1
-        else:
-            raise overloaded()
-        call = Call(message, current_task(), urgent_for)
+            call.reserved_for = urgent_for
         try:
             self._sender.send_nowait(call)
         except trio.ClosedResourceError:
@@ -68,7 +91,6 @@ class Mailbox:
         if self._sleeper is not None:
             reschedule(self._sleeper, outcome.Value(None))
             self._sleeper = None
-        return await wait_task_rescheduled(call.abandon)
 
     def _has_reserve_for(self, sender: Hashable | None) -> bool:
         return (
@@ -110,16 +132,25 @@ class Mailbox:
         return self._receiver.receive_nowait()
 
     def reply(self, call: Call, value: object) -> None:
-        self._finish(call, outcome.Value(value))
-
-    def refuse(self, call: Call, problem: Problem) -> None:
-        self._finish(call, outcome.Error(problem))
-
-    def _finish(self, call: Call, result: outcome.Outcome[object]) -> None:
         self.unanswered -= 1
         if call.reserved_for is not None:
-            self._reserved[call.reserved_for] -= 1
-            if not self._reserved[call.reserved_for]:
-                del self._reserved[call.reserved_for]
-        if call.task is not None:
-            reschedule(call.task, result)
+            self._free_reserve(call)
+        try:
+            call.on_reply(value)
+        except Exception:  # the caller's fault, which must not crash the actor
+            log.exception("a reply's callback failed")
+
+    def refuse(self, call: Call, problem: Problem) -> None:
+        self.unanswered -= 1
+        if call.reserved_for is not None:
+            self._free_reserve(call)
+        try:
+            call.on_refusal(problem)
+        except Exception:
+            log.exception("a refusal's callback failed")
+
+    def _free_reserve(self, call: Call) -> None:
+        sender, call.reserved_for = call.reserved_for, None
+        self._reserved[sender] -= 1
+        if not self._reserved[sender]:
+            del self._reserved[sender]

@@ -30,6 +30,7 @@ SWEEP_SECONDS = 300
 
 
 class Workspaces:
+    replies_are_final = True  # false in a cluster, where `ask` does I/O before and after a call
     _nursery: trio.Nursery
 
     def __init__(self, context: ActorContext) -> None:
@@ -46,8 +47,15 @@ class Workspaces:
     ) -> Awaitable[R]:
         """Send a message to a workspace's actor, and return an awaitable for the reply.
 
+        `urgent_for` names a sender who may use the mailbox's reserve.
+        """
+        return self.mailbox_of(workspace_id).ask(message, urgent_for)
+
+    def mailbox_of(self, workspace_id: str) -> Mailbox:
+        """Return the mailbox for one call. Use it directly only if `replies_are_final`.
+
         This starts the actor if need be, so the id must come from a verified credential or from
-        storage. `urgent_for` names a sender who may use the mailbox's reserve.
+        storage.
         """
         supervisor = self._live.get(workspace_id) or self._start(workspace_id)
         self._used_since_sweep.add(supervisor)
@@ -56,7 +64,7 @@ class Workspaces:
             mailbox.calls_in_a_row += 1
         else:
             self._last_called.calls_in_a_row, self._last_called = 0, mailbox
-        return mailbox.ask(message, urgent_for)
+        return mailbox
 
     def is_live(self, workspace_id: str) -> bool:
         return workspace_id in self._live

@@ -98,7 +98,7 @@ class WorkspaceSecurityMiddleware:
         exchange.route_path = route.path
         if route.inline:
             if convention and exchange.from_proxy and (proxied := convention.read(exchange)):
-                headers, body = await judge_proxied(exchange, route, proxied)
+                headers, body = await judge_proxied(exchange, proxied)
             else:
                 await admit(exchange, route.access)
                 if route.method == "GET":

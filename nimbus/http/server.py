@@ -13,6 +13,7 @@ from nimbus.flows.service.service import Service
 from nimbus.flows.startup.background import open_background_tasks
 from nimbus.flows.startup.open_service import open_service
 from nimbus.http.app import create_app
+from nimbus.http.direct_verdicts import DirectVerdicts
 from nimbus.http.listeners.connection import HttpConnection
 from nimbus.http.listeners.port import Port
 from nimbus.http.listeners.sockets import Sockets, open_sockets
@@ -45,6 +46,8 @@ async def open_server(
         ):
             app, stop, most = create_app(service), trio.Event(), settings.max_connections
             connect = partial(HttpConnection, app)
+            if service.workspaces.replies_are_final:
+                connect = partial(connect, shortcut=DirectVerdicts(service, app).take)
             connect_publicly = partial(connect, is_public=True, tls=tls)
             nursery.start_soon(Port(public, connect_publicly, most).serve, stop)
             if fast is not None:

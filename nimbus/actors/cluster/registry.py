@@ -61,6 +61,8 @@ class _ClusterSupervisor(Supervisor):
 
 
 class ClusterWorkspaces(Workspaces):
+    replies_are_final = False
+
     def __init__(self, context: ActorContext, buckets: BucketStore, per_node_if_down: bool) -> None:
         super().__init__(context)
         self.feed = FeedReader(context.database, self._note_change)

@@ -1,11 +1,13 @@
-"""Drives the verdict's steps by carrying their messages to the actors, singly or in batches."""
+"""Drives the verdict's steps by carrying their messages: by task, by callback or in batches."""
 
+from abc import abstractmethod
 from collections.abc import Sequence
 from time import perf_counter
 from typing import cast
 
 import trio
 
+from nimbus.actors.mailbox import Call
 from nimbus.actors.messages.verdicts import JudgeMany
 from nimbus.actors.state.message_types import Query
 from nimbus.domain.access.callers import Verdict
@@ -21,7 +23,7 @@ _REPLIES_PER_TURN = 100
 _WORKSPACES_PER_TURN = 8
 
 
-def _steps(service: Service) -> VerdictSteps:
+def verdict_steps(service: Service) -> VerdictSteps:
     return VerdictSteps(service.mint, service.access_tokens, service.clock)
 
 
@@ -40,12 +42,12 @@ async def _verify_and_begin(service: Service, request: VerdictRequest) -> Step:
             refusal = tokens.verify(request.credential, service.clock())
     except Problem as problem:
         return Verdict(None, problem)
-    return service.part(_steps).begin(request) or Verdict(None, refusal)
+    return service.part(verdict_steps).begin(request) or Verdict(None, refusal)
 
 
 async def judge(service: Service, request: VerdictRequest) -> Verdict:
     """Judge and charge one request. A refusal is returned in the verdict, and never raised."""
-    began, steps = perf_counter(), service.part(_steps)
+    began, steps = perf_counter(), service.part(verdict_steps)
     try:
         step = steps.begin(request) or await _verify_and_begin(service, request)
         urgent_for = request.attempt.sender if request.needs.urgent else None
@@ -59,12 +61,45 @@ async def judge(service: Service, request: VerdictRequest) -> Verdict:
         service.database.metrics.verdicts.add(perf_counter() - began)
 
 
+class VerdictCall(Call):
+    """Judges one request that is not urgent with no task, by callbacks from the actors.
+
+    This needs `Workspaces.replies_are_final`. A subclass says what to do with the verdict.
+    """
+
+    service: Service
+    steps: VerdictSteps
+    request: VerdictRequest
+    began: float  # by `perf_counter`
+
+    @abstractmethod
+    def on_verdict(self, verdict: Verdict) -> None: ...
+
+    def advance(self, step: Step) -> None:
+        """Carry out a step, the first of which comes from `steps.begin`."""
+        if type(step) is Verdict:
+            self.service.database.metrics.verdicts.add(perf_counter() - self.began)
+            self.on_verdict(step)
+            return
+        self.message = step
+        try:
+            self.service.workspaces.mailbox_of(self.request.addressee).post(self)
+        except Problem as problem:
+            self.on_refusal(problem)
+
+    def on_reply(self, value: Verdict) -> None:
+        self.advance(self.steps.after_reply(self.request, value))
+
+    def on_refusal(self, problem: Problem) -> None:
+        self.advance(self.steps.after_failure(self.request, problem.with_traceback(None)))
+
+
 async def judge_many(service: Service, requests: Sequence[VerdictRequest]) -> list[Verdict]:
     """Judge a batch, with one message for each workspace in each round.
 
     A credential's requests are charged in order. A workspace that is down fails only its own.
     """
-    began, steps = perf_counter(), service.part(_steps)
+    began, steps = perf_counter(), service.part(verdict_steps)
     progress: list[Step] = []
     for request in requests:
         if progress and len(progress) % _REQUESTS_PER_TURN == 0:

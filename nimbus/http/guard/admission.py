@@ -5,16 +5,17 @@ import hmac
 from msgspec import UNSET, Struct, UnsetType
 
 from nimbus.domain import errors
-from nimbus.domain.access.callers import operator_in
+from nimbus.domain.access.callers import Verdict, operator_in
 from nimbus.domain.audit.usage_counts import Attempt
 from nimbus.domain.credentials.opaque_tokens import digest_of
-from nimbus.domain.scopes import ADMIN, Scopes
+from nimbus.domain.scopes import ADMIN, ScopeCatalogue, Scopes
 from nimbus.flows.audit.failures import note_failure
 from nimbus.flows.verdicts.judging import judge
 from nimbus.flows.verdicts.steps import VerdictRequest
 from nimbus.http.guard.access import ANY_CREDENTIAL, Access
 from nimbus.http.guard.cookies import SESSION_COOKIE, read_cookie
 from nimbus.http.guard.exchange import Exchange
+from nimbus.http.guard.request_head import RequestHead
 from nimbus.http.wire.inputs import ScopeList, read_query
 
 ATTEMPT = "nimbus.attempt"
@@ -53,22 +54,41 @@ async def admit(exchange: Exchange, access: Access, url_workspace: str | None = 
         if access.who == "operator":
             exchange.caller = operator_in(url_workspace or "")
         return
-    workspace_id = None if access.who == "session" else url_workspace or exchange.header_workspace()
-    scope = access.scope or (ADMIN if access.unnarrowed else None)
-    attempt = Attempt(exchange.address, (scope,) if scope else (), exchange.request_id)
-    exchange.scope[ATTEMPT] = attempt
+    service = exchange.service
+    request = verdict_request(
+        exchange, access, credential, url_workspace, exchange.request_id, service.scopes
+    )
+    exchange.scope[ATTEMPT] = attempt = request.attempt
+    apply_verdict(exchange, await judge(service, request))
+    if request.needs is not access.needs:  # the scopes of the query count only once admitted
+        attempt.scopes = request.needs.scopes
+
+
+def verdict_request(
+    head: RequestHead,
+    access: Access,
+    credential: bytes,
+    url_workspace: str | None,
+    request_id: bytes,
+    known: ScopeCatalogue,
+) -> VerdictRequest:
+    workspace_id = None if access.who == "session" else url_workspace or head.header_workspace()
+    scopes = access.needs.scopes or ((ADMIN,) if access.unnarrowed else ())
+    attempt = Attempt(head.address, scopes, request_id)
     request = VerdictRequest(credential, attempt, workspace_id, access.needs, access.page)
-    if access.scope_query and (query_string := exchange.scope["query_string"]):
-        request.add_scopes(query_string, _parse_scope_query, exchange.service.scopes)
-    verdict = await judge(exchange.service, request)
+    if access.scope_query and (query_string := head.scope["query_string"]):
+        request.add_scopes(query_string, _parse_scope_query, known)
+    return request
+
+
+def apply_verdict(exchange: Exchange, verdict: Verdict) -> None:
+    """Note the verdict on the exchange, and raise it if it is a refusal."""
     exchange.limit_status, exchange.cors_origins = verdict.limit_status, verdict.cors_origins
     if verdict.caller is None:
         if verdict.refused_caller is not None:
             exchange.caller = verdict.refused_caller  # so that the log names who was refused
         assert verdict.refusal is not None
         raise verdict.refusal
-    if request.needs is not access.needs:  # the scopes of the query count only once admitted
-        attempt.scopes = request.needs.scopes
     exchange.caller, exchange.over_limit = verdict.caller, verdict.refusal
 
 

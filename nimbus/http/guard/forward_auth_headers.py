@@ -10,13 +10,18 @@ from collections.abc import Callable
 from typing import NamedTuple
 from urllib.parse import unquote
 
+from msgspec import Struct
+
 from nimbus.domain.access.route_rules import no_route
 from nimbus.domain.errors import Problem, invalid
 from nimbus.http.guard.request_head import RequestHead, normal_path
 
 _FORWARDED = ("X-Forwarded-Method", "X-Forwarded-Uri")
 _ORIGINAL = ("X-Original-Method", "X-Original-URL", "X-Original-URI")
-_NAMING_HEADERS = frozenset(name.lower().encode() for name in _FORWARDED + _ORIGINAL)
+_AS_RECEIVED = {name: name.lower().encode() for name in _FORWARDED + _ORIGINAL}
+_NAMING_HEADERS = frozenset(_AS_RECEIVED.values())
+_FORWARDED_HEADERS = frozenset(_AS_RECEIVED[name] for name in _FORWARDED)
+_ORIGINAL_HEADERS = _NAMING_HEADERS - _FORWARDED_HEADERS
 _ENVOY_PREFIX = "/api/v1/auth/verify/envoy"
 # The host is the client's Host header. With "?" or "#" in it, a URL parser would find another path.
 _URL = re.compile(r"(?:https?://(?:[\w.-]*|\[[\da-f:.]+\])(?::\d*)?)?(/.*)", re.ASCII | re.I)
@@ -24,7 +29,7 @@ _URL = re.compile(r"(?:https?://(?:[\w.-]*|\[[\da-f:.]+\])(?::\d*)?)?(/.*)", re.
 _MOUNT_PREFIX = re.compile(r"(?:/[\w~-][\w.~-]*)*", re.ASCII)
 
 
-class ProxiedRequest(NamedTuple):
+class ProxiedRequest(Struct, frozen=True, gc=False):
     method: str
     target: str
     """The raw path and query."""
@@ -38,7 +43,7 @@ class Convention(NamedTuple):
 
 
 def _header(request: RequestHead, name: str) -> str | None:
-    value = request.headers.get(name.lower().encode())
+    value = request.headers.get(_AS_RECEIVED[name])
     return None if value is None else value.decode("latin-1")
 
 
@@ -76,8 +81,10 @@ def _is_own_url(request: RequestHead, value: str) -> bool:
 def _names_another_request(request: RequestHead) -> bool:
     if _NAMING_HEADERS.isdisjoint(request.headers):
         return False
+    if not _FORWARDED_HEADERS.isdisjoint(request.headers):
+        return True
     names = [name for name, _ in request.scope["headers"] if name in _NAMING_HEADERS]
-    if len(names) > len(set(names)) or any(_header(request, n) is not None for n in _FORWARDED):
+    if len(names) > len(set(names)):
         return True
     # Some gateways in front of Nimbus describe each request to it in X-Original-* headers.
     urls = [url for name in _ORIGINAL[1:] if (url := _header(request, name)) is not None]
@@ -103,18 +110,21 @@ def _wrong_url(reason: str) -> Problem:
 
 
 def _read_forwarded(request: RequestHead) -> ProxiedRequest | None:
-    if all(_header(request, name) is None for name in _FORWARDED):
+    if _FORWARDED_HEADERS.isdisjoint(request.headers):
         if request.scope["query_string"].strip(b"&"):
             return None  # with ?scope=, the operator has set the scopes that every request needs
         # Judging the credential alone would admit a read-only key's DELETE.
         raise _wrong_url("is missing, and this URL does not judge what X-Original-* headers name")
-    forwarded = ProxiedRequest(*(_forwarded(request, name) for name in _FORWARDED))
+    method, target = _FORWARDED
+    forwarded = ProxiedRequest(_forwarded(request, method), _forwarded(request, target))
+    if _ORIGINAL_HEADERS.isdisjoint(request.headers):
+        return forwarded
     try:
         originals = _read_original_parts(request)
     except Problem:
         raise _wrong_url("comes with X-Original-* headers that name no single request") from None
     # Either set of headers could be the client's, so neither is preferred.
-    for ours, original in zip(forwarded, originals, strict=True):
+    for ours, original in zip((forwarded.method, forwarded.target), originals, strict=True):
         if original not in (None, ours):
             raise _wrong_url("with X-Forwarded-Method, names another request than X-Original-*")
     return forwarded

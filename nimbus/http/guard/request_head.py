@@ -16,7 +16,7 @@ _SINGLE_HEADERS = (
     b"x-forwarded-method",
     b"x-forwarded-uri",
 )
-_METHOD_OVERRIDES = (b"x-http-method-override", b"x-http-method", b"x-method-override")
+_METHOD_OVERRIDES = frozenset((b"x-http-method-override", b"x-http-method", b"x-method-override"))
 _PUNCTUATION_TO_DASHES = bytes.maketrans(b"_.!#$%&'*+^`|~", b"-" * 14)
 _BYTE_ORDER_MARK = b"\xef\xbb\xbf"
 
@@ -62,7 +62,7 @@ class RequestHead:
 
     def refuse_method_override(self) -> None:
         """Refuse override headers, or the API might act on a method that the rules never saw."""
-        if any(with_dashes(name) in _METHOD_OVERRIDES for name in self.headers):
+        if not _METHOD_OVERRIDES.isdisjoint(with_dashes(b" ".join(self.headers)).split()):
             raise no_route("A method override is refused. Use the method itself.")
 
     def refuse_tunnel(self) -> None:

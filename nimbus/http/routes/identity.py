@@ -9,7 +9,8 @@ from nimbus.http.guard.access import ANY_CREDENTIAL, Access
 from nimbus.http.guard.admission import VerifyQuery
 from nimbus.http.guard.exchange import Exchange
 from nimbus.http.guard.forward_auth_headers import ENVOY, FORWARDED, ORIGINAL
-from nimbus.http.guard.routing import Inline, InlineAnswer, RouteGroup, inline_answer
+from nimbus.http.guard.routing import Inline, InlineAnswer, RouteGroup, inline_answer, typed_answer
+from nimbus.http.wire import formats
 from nimbus.http.wire.asgi import Headers
 from nimbus.http.wire.inputs import NoFields, read_query
 
@@ -37,6 +38,17 @@ def identity_headers(kind: str, subject: str, workspace_id: str, scopes: Scopes)
     ]
 
 
+def verify_answer(caller: Caller | None, accept: bytes | None) -> InlineAnswer:
+    """The answer for an admitted caller, or None on a public route. It depends on nothing else."""
+    if caller is None:
+        headers, body = typed_answer(*formats.encode(Identity("anonymous"), accept))
+        # Blank, not absent, so that a proxy which copies them overwrites whatever the client sent.
+        return headers + identity_headers("anonymous", "", "", ()), body
+    headers, body = typed_answer(*formats.encode(_identity(caller), accept))
+    headers += identity_headers(caller.type, caller.subject, caller.workspace_id, caller.scopes)
+    return headers, body
+
+
 _add_for_proxies = partial(
     routes.add,
     "GET",
@@ -48,10 +60,7 @@ _add_for_proxies = partial(
 @_add_for_proxies("/verify/", inline=Inline(Identity, VerifyQuery), convention=FORWARDED)
 def verify(exchange: Exchange) -> InlineAnswer:
     """The verdict on this credential, or on the request that the X-Forwarded headers name."""
-    caller = exchange.caller
-    headers, body = inline_answer(exchange, _identity(caller))
-    headers += identity_headers(caller.type, caller.subject, caller.workspace_id, caller.scopes)
-    return headers, body
+    return verify_answer(exchange.caller, exchange.headers.get(b"accept"))
 
 
 @_add_for_proxies("/verify/original/", inline=Inline(Identity, VerifyQuery), convention=ORIGINAL)
