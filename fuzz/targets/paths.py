@@ -6,7 +6,9 @@ import unicodedata
 from collections.abc import Callable
 from urllib.parse import parse_qs, unquote, urljoin, urlsplit
 
-from nimbus.domain.access.route_rules import decide, new_rule
+from nimbus.domain.access.route_patterns import new_rule
+from nimbus.domain.access.route_rules import decide
+from nimbus.domain.access.rule_tree import RuleTree
 from nimbus.domain.errors import Problem
 
 # Each rule again as a pattern, so that the check shares no matching with what it checks.
@@ -16,7 +18,7 @@ _PATTERNS = {
     "/café/*": r"/café/[^/]+/?",
     "/**": r".*",
 }
-_RULES = [new_rule(path, None, None) for path in _PATTERNS]
+_RULES = RuleTree(new_rule(path, None, None) for path in _PATTERNS)
 
 
 def _each_segment(change: Callable[[str], str], path: str) -> str:

@@ -3,7 +3,8 @@
 from collections.abc import Awaitable, Callable, Sequence
 from urllib.parse import quote
 
-from nimbus.domain.access.route_rules import Rule, find_match, no_route, read_path, require_match
+from nimbus.domain.access.route_rules import find_match, no_route, read_path, require_match
+from nimbus.domain.access.rule_tree import RuleTree
 from nimbus.domain.addresses import Network
 from nimbus.domain.errors import Problem, unavailable
 from nimbus.domain.ids import is_id
@@ -43,7 +44,7 @@ async def refuse(scope: Scope, send: Send, problem: Problem, more_headers: Heade
 
 class Guard:
     def __init__(
-        self, application: Application, ask: Ask, rules: Sequence[Rule], proxies: Sequence[Network]
+        self, application: Application, ask: Ask, rules: RuleTree, proxies: Sequence[Network]
     ) -> None:
         self._application = application
         self._ask = ask

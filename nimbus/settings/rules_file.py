@@ -5,7 +5,9 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
-from nimbus.domain.access.route_rules import BUILT_IN_RULES, Rule, new_rule, parse_methods
+from nimbus.domain.access.route_patterns import Rule, new_rule, parse_methods
+from nimbus.domain.access.route_rules import BUILT_IN_RULES
+from nimbus.domain.access.rule_tree import RuleTree
 from nimbus.domain.errors import SetupError, quote, suggest
 from nimbus.domain.scopes import parse_new_scope
 from nimbus.domain.text import decode_text
@@ -62,12 +64,12 @@ def parse_rules(tables: Sequence[object], source: str, lines: Sequence[int] = ()
     return rules
 
 
-def load_rules(routes: Routes) -> Sequence[Rule]:
+def load_rules(routes: Routes) -> RuleTree:
     """Return the rules from a file or a list of tables, or the built-in rules for None."""
     if routes is None:
         return BUILT_IN_RULES
     if not isinstance(routes, Path | str):
-        return parse_rules(routes, "routes")
+        return RuleTree(parse_rules(routes, "routes"))
     path = Path(routes)
     document = read_toml(path)
     tables, built_in = document.pop("route", []), document.pop("built_in", False)
@@ -81,4 +83,4 @@ def load_rules(routes: Routes) -> Sequence[Rule]:
     lines = [
         number for number, line in enumerate(text.splitlines(), 1) if _TABLE_HEADER.match(line)
     ]
-    return [*parse_rules(tables, str(path), lines), *(BUILT_IN_RULES if built_in else ())]
+    return RuleTree([*parse_rules(tables, str(path), lines), *(BUILT_IN_RULES if built_in else ())])

@@ -4,7 +4,9 @@ import cbor2
 import pytest
 from webauthn.helpers import parse_attestation_object
 
-from nimbus.domain.access.route_rules import decide, new_rule
+from nimbus.domain.access.route_patterns import new_rule
+from nimbus.domain.access.route_rules import decide
+from nimbus.domain.access.rule_tree import RuleTree
 from nimbus.domain.accounts.authenticator_data import require_plain_attestation
 from nimbus.domain.errors import Problem
 
@@ -34,7 +36,7 @@ def test_an_honest_miscounted_key_still_passes():
 
 @pytest.mark.parametrize("path", ["/adm%C4%B1n", "/ADM%C4%B0N/users"])
 def test_a_turkish_i_does_not_slip_past_a_rule_to_a_public_one(path):
-    rules = [new_rule("/admin/**", None, "admin:*"), new_rule("/**", None, None)]
+    rules = RuleTree([new_rule("/admin/**", None, "admin:*"), new_rule("/**", None, None)])
     with pytest.raises(Problem, match="only in case or spelling"):
         decide(rules, "GET", path)
     assert decide(rules, "GET", "/%C4%B0stanbul/k%C4%B1r").rule.scope is None

@@ -2,7 +2,9 @@
 
 from collections.abc import Iterator, Sequence
 
-from nimbus.domain.access.route_rules import Rule, decide
+from nimbus.domain.access.route_patterns import Rule
+from nimbus.domain.access.route_rules import decide
+from nimbus.domain.access.rule_tree import RuleTree
 from nimbus.domain.errors import Problem, SetupError
 from nimbus.settings.definitions import Settings
 from nimbus.settings.rules_file import load_rules
@@ -14,19 +16,19 @@ def _describe(number: int, rule: Rule) -> str:
     return f"route {number}: {rule.path} ({methods}) {access}"
 
 
-def warnings_about(rule: Rule, earlier_rules: Sequence[Rule]) -> Iterator[str]:
-    for number, earlier in enumerate(earlier_rules, 1):
-        if earlier.shadows(rule):
-            yield f"never used, because route {number} matches first"
-            break
+def warnings_about(rules: RuleTree, number: int) -> Iterator[str]:
+    """Yield what looks mistaken in the rule with this number, counted from 1."""
+    rule = rules.in_order[number - 1]
+    if (earlier := rules.first_to_shadow(number - 1)) is not None:
+        yield f"never used, because route {earlier + 1} matches first"
     if rule.scope and "workspaces" in rule.segments[:-1] and "{workspace_id}" not in rule.segments:
         yield "with no {workspace_id}, the workspace in the URL is not checked"
 
 
-def _list(rules: Sequence[Rule]) -> None:
+def _list(rules: RuleTree) -> None:
     for number, rule in enumerate(rules, 1):
         print(_describe(number, rule))
-        for warning in warnings_about(rule, rules[: number - 1]):
+        for warning in warnings_about(rules, number):
             print(f"  warning: {warning}")
 
 
@@ -46,7 +48,7 @@ def check_routes(settings: Settings, words: Sequence[str]) -> int:
     except Problem as problem:
         print(f"refused with {problem.status} {problem.code}: {problem.detail}")
         return 1
-    print(_describe(rules.index(match.rule) + 1, match.rule))
+    print(_describe(rules.in_order.index(match.rule) + 1, match.rule))
     if match.rule.scope:
         workspace = match.workspace_id or "the one in X-Workspace-Id, else the credential's own"
         print(f"workspace: {workspace}")

@@ -64,5 +64,5 @@ def check_disk(settings: Settings) -> Findings:
 def check_route_rules(settings: Settings) -> Findings:
     rules = load_rules(settings.routes)
     for number, rule in enumerate(rules, 1):
-        for text in warnings_about(rule, rules[: number - 1]):
+        for text in warnings_about(rules, number):
             yield warning(f"Route {number} ({rule.path}): {text}.")

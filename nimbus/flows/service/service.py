@@ -1,6 +1,6 @@
 """The `Service` record: the parts of a running Nimbus that the flows use."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
@@ -10,7 +10,7 @@ from nimbus.actors.messages.verdicts import ConfirmCaller
 from nimbus.actors.registry import Workspaces
 from nimbus.actors.state.message_types import Change
 from nimbus.domain.access.callers import Caller
-from nimbus.domain.access.route_rules import Rule
+from nimbus.domain.access.rule_tree import RuleTree
 from nimbus.domain.audit.chain import ChainKey
 from nimbus.domain.audit.usage_counts import UsageCounts
 from nimbus.domain.credentials.access_tokens import AccessTokens
@@ -44,7 +44,7 @@ class Service:
     tickets: Tickets
     passwords: Passwords
     origins: CorsOrigins
-    rules: Sequence[Rule]
+    rules: RuleTree
     scopes: ScopeCatalogue
     operator_digest: bytes
     gateway_digest: bytes

@@ -2,13 +2,13 @@
 
 import secrets
 import time
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from functools import partial
 from pathlib import Path
 
 from nimbus.actors.state.loading import ActorContext
-from nimbus.domain.access.route_rules import Rule
+from nimbus.domain.access.rule_tree import RuleTree
 from nimbus.domain.audit.chain import ChainKey
 from nimbus.domain.audit.usage_counts import UsageCounts
 from nimbus.domain.credentials.access_tokens import AccessTokens, new_signing_key
@@ -45,7 +45,7 @@ def _stored_token(folder: DataFolder, file: Path) -> str:
 
 @asynccontextmanager
 async def open_service(
-    settings: Settings, clock: Clock = time.time, rules: Sequence[Rule] | None = None
+    settings: Settings, clock: Clock = time.time, rules: RuleTree | None = None
 ) -> AsyncIterator[Service]:
     """Lock the database and run the actors. Leaving, even by cancellation, saves all counts."""
     rules = load_rules(settings.routes) if rules is None else rules
