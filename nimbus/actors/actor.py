@@ -19,7 +19,7 @@ from nimbus.domain.errors import Problem, unavailable
 
 MESSAGES_PER_TURN = 4
 """Short turns give every workspace the same share, however many connections it has."""
-MESSAGES_PER_LONE_TURN = 16
+MESSAGES_PER_LONE_TURN = 64
 ALONE_AFTER_CALLS = 1000
 """After this many calls in a row to one workspace, it gets the longer and cheaper turns."""
 

@@ -23,7 +23,7 @@ from nimbus.http.guard import cors
 from nimbus.http.guard.access import PUBLIC
 from nimbus.http.guard.admission import apply_verdict, verdict_request
 from nimbus.http.guard.exchange import Exchange
-from nimbus.http.guard.request_head import RequestHead, normal_path
+from nimbus.http.guard.request_head import ParsedHead, RequestHead, normal_path
 from nimbus.http.guard.routing import Route
 from nimbus.http.listeners.asgi_request import scope_of_target
 from nimbus.http.listeners.connection import HttpConnection
@@ -59,7 +59,7 @@ class _RenderedCallers:
 
     def get(self, caller: Caller | None, accept: bytes | None) -> tuple[bytes, bytes]:
         """Return the header lines and the body."""
-        if accept is not None and b"msgpack" not in accept.lower():
+        if accept is not None and accept.lower().find(b"msgpack") < 0:
             accept = None
         credential_id = None if caller is None else caller.credential_id
         entry = self._entries.get(credential_id)
@@ -112,13 +112,12 @@ class DirectVerdicts:
         found = self._targets.get((head.method, head.target)) or self._find(
             head.method, head.target
         )
-        if found is None or len(head.by_name) != len(head.headers) or log.isEnabledFor(10):
+        if found is None or head.with_repeats or log.isEnabledFor(10):
             return False
         route, scope = found
         service, convention = self._service, route.convention
         assert convention is not None
-        scope = {**scope, "headers": head.headers, "client": connection.client}
-        request_head = RequestHead(scope, self._proxies)
+        request_head = ParsedHead(scope, head.by_name, connection.address, self._proxies)
         access, workspace_id = route.access, None
         request_id = b"req_%016x" % getrandbits(64)
         if convention.is_from_proxy(request_head):

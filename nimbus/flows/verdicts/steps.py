@@ -35,6 +35,7 @@ from nimbus.domain.times import Clock
 
 Step = Query[Verdict] | Verdict
 _ScopeParser = Callable[[Any], Scopes]
+_MOST_KNOWN_KEYS = 50_000
 
 
 @lru_cache(maxsize=512)  # a catalogue only grows, so a result stays true
@@ -74,6 +75,15 @@ class VerdictSteps:
         self._clock = clock
         # Key digests and session ids. A revocation is final, so their homes need not be asked.
         self._revoked = LruCache[bytes | str | None, bool](10_000)
+        # By digest, the keys whose checksums were right. This says nothing of their being live.
+        self._homes: dict[bytes, str] = {}
+
+    def _read_home(self, key: bytes, digest: bytes) -> str | None:
+        if (home_id := self._mint.home_of_key(key)) is not None:
+            if len(self._homes) >= _MOST_KNOWN_KEYS:
+                self._homes.clear()
+            self._homes[digest] = home_id
+        return home_id
 
     def begin(self, request: VerdictRequest) -> Step | None:
         """Returns None for an access token that is not cached. Verify it, and call this again."""
@@ -88,10 +98,10 @@ class VerdictSteps:
             attempt.sender, attempt.home_id = cookie.session_id, cookie.home_id
             message = JudgeCookie(needs, request.workspace_id, cookie.session_id, cookie.digest)
         elif credential.startswith(KEY_MARK):
-            home_id = self._mint.home_of_key(credential)
+            digest = digest_of(credential)
+            home_id = self._homes.get(digest) or self._read_home(credential, digest)
             if home_id is None:
                 return Verdict(None, errors.token_invalid())
-            digest = digest_of(credential)
             attempt.sender, attempt.home_id = digest, home_id
             message = JudgeKey(needs, request.workspace_id, digest, attempt.address)
         else:

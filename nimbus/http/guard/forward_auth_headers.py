@@ -83,8 +83,7 @@ def _names_another_request(request: RequestHead) -> bool:
         return False
     if not _FORWARDED_HEADERS.isdisjoint(request.headers):
         return True
-    names = [name for name, _ in request.scope["headers"] if name in _NAMING_HEADERS]
-    if len(names) > len(set(names)):
+    if not _NAMING_HEADERS.isdisjoint(request.repeated):
         return True
     # Some gateways in front of Nimbus describe each request to it in X-Original-* headers.
     urls = [url for name in _ORIGINAL[1:] if (url := _header(request, name)) is not None]

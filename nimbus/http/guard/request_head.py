@@ -1,7 +1,7 @@
 """Reads a request's credential, workspace and IP address, for the server and embedding alike."""
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 
 from nimbus.domain import errors
 from nimbus.domain.access.route_rules import no_route
@@ -32,32 +32,38 @@ def with_dashes(name: bytes) -> bytes:
     return name.translate(_PUNCTUATION_TO_DASHES)
 
 
-def _merge_repeated(headers: Headers) -> dict[bytes, bytes]:
+def _merge_repeated(headers: Headers) -> tuple[dict[bytes, bytes], set[bytes]]:
+    """Return each header's values, joined by commas, and the names that have several."""
     values: dict[bytes, list[bytes]] = {}
     for name, value in headers:
         values.setdefault(name, []).append(value)
-    return {name: b",".join(parts) for name, parts in values.items()}
+    repeated = {name for name, parts in values.items() if len(parts) > 1}
+    return {name: b",".join(parts) for name, parts in values.items()}, repeated
 
 
 class RequestHead:
-    __slots__ = ("address", "headers", "scope")
+    __slots__ = ("address", "headers", "repeated", "scope")
 
     def __init__(self, scope: Scope, proxies: Sequence[Network]) -> None:
         self.scope = scope
         self.headers: dict[bytes, bytes] = dict(scope["headers"])
+        self.repeated: Collection[bytes] = ()
         if len(self.headers) != len(scope["headers"]):
-            self.headers = _merge_repeated(scope["headers"])
+            self.headers, self.repeated = _merge_repeated(scope["headers"])
         peer = scope.get("client")
         self.address: Address | None = parse_address(peer[0]) if peer else None
-        if proxies and b"x-forwarded-for" in self.headers and is_within(self.address, proxies):
-            forwarded_for = self.headers[b"x-forwarded-for"].decode("latin-1")
-            self.address = client_address(self.address, forwarded_for, proxies)
+        if proxies:
+            self._look_behind(proxies)
+
+    def _look_behind(self, proxies: Sequence[Network]) -> None:
+        """If the peer is a trusted proxy, take the client's address from X-Forwarded-For."""
+        if forwarded_for := self.headers.get(b"x-forwarded-for"):
+            self.address = client_address(self.address, forwarded_for.decode("latin-1"), proxies)
 
     def refuse_repeated_headers(self, names: Iterable[bytes] = _SINGLE_HEADERS) -> None:
-        if len(self.headers) != len(self.scope["headers"]):
-            counts = Counter(name for name, _ in self.scope["headers"])
+        if self.repeated:
             for name in names:
-                if counts[name] > 1:
+                if name in self.repeated:
                     raise errors.invalid(name.decode().title(), "send this header once.")
 
     def refuse_method_override(self) -> None:
@@ -94,3 +100,21 @@ class RequestHead:
         """Return X-Workspace-Id. If blank, it matches no workspace and does not mean the home."""
         named = self.headers.get(b"x-workspace-id")
         return None if named is None else named.decode("latin-1").strip().lower()
+
+
+class ParsedHead(RequestHead):
+    """For a port that has the headers by name already, with none repeated, and no whole scope."""
+
+    __slots__ = ()
+
+    def __init__(
+        self,
+        scope: Scope,
+        headers: dict[bytes, bytes],
+        peer: Address | None,
+        proxies: Sequence[Network],
+    ) -> None:
+        self.scope, self.headers, self.address = scope, headers, peer
+        self.repeated = ()
+        if proxies:
+            self._look_behind(proxies)

@@ -25,6 +25,7 @@ from contextlib import closing, suppress
 
 import trio
 
+from nimbus.domain.addresses import parse_address
 from nimbus.domain.errors import Problem
 from nimbus.http.listeners import http2
 from nimbus.http.listeners.asgi_request import AsgiRequest
@@ -62,7 +63,7 @@ class HttpConnection:
         self._running = trio.CancelScope()
         self._closing = False
         self._http2: http2.Http2Connection | None = None
-        self.client = client
+        self.address = parse_address(client[0])
         self.deadline = math.inf
         # The state of the current request:
         self._head: Head | None = None

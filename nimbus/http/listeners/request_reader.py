@@ -1,7 +1,8 @@
 """Reads HTTP/1.1 requests from bytes, with no I/O.
 
-llhttp parses and validates. The reader feeds it one piece at a time (a head, some body bytes, a
-chunk line), so the next request is never parsed early. A request is refused if llhttp and the
+llhttp validates every byte. The reader feeds it one piece at a time (a head, some body bytes, a
+chunk line), so the next request is never parsed early. The reader splits a validated head into
+lines itself, which costs half as much as llhttp's callbacks. A request is refused if llhttp and the
 reader disagree on where it ends, or if h11, a stricter parser, would refuse it.
 """
 
@@ -13,13 +14,15 @@ from msgspec import Struct
 from nimbus.domain.errors import Problem
 from nimbus.http.wire.asgi import LARGEST_HEAD, Headers, head_too_large, malformed
 
-_REQUEST_LINE = re.compile(rb"([A-Z][A-Z_-]*) ([!-~]+) HTTP/(1\.[01])\r\n")
+_REQUEST_LINE = re.compile(rb"([A-Z][A-Z_-]*) ([!-~]+) HTTP/(1\.[01])")
+_HEADER_NAME = re.compile(rb"[\w!#$%&'*+.^`|~-]+")
 _CHUNK_LINE = re.compile(rb"([0-9A-Fa-f]{1,16})(?:;[^\r\n]*)?\r\n")
 # A head as people type it into `echo` or `nc`: every line ends in a bare LF, or only the last.
 _TYPED_HEAD = re.compile(rb"(?:[^\r\n]+\n)+\r?\n|(?:[^\r\n]+\r\n)+\n")
 _TYPED_SO_FAR = re.compile(rb"(?:[^\r\n]+\n)+(?:[^\r\n]*|\r)")
 _LONGEST_CHUNK_LINE = 1024
 _LONGEST_LENGTH = 19
+_MOST_CACHED_NAMES, _LONGEST_CACHED_NAME = 1000, 64
 _FRAMING = frozenset((b"host", b"content-length", b"transfer-encoding", b"connection", b"expect"))
 _NOT_PLAIN = _FRAMING - {b"host"} | {b"proxy-connection", b"upgrade"}
 
@@ -28,11 +31,40 @@ class Head(Struct, gc=False):
     method: bytes
     target: bytes
     version: bytes
-    headers: Headers
-    by_name: dict[bytes, bytes]  # shorter than `headers` if a name is repeated
+    by_name: dict[bytes, bytes]  # the last value of each header
+    with_repeats: Headers | None = None  # all the headers, only if a name is repeated
     keep_alive: bool = True
     expects_continue: bool = False
     content_length: int | None = 0  # None if chunked
+
+    @property
+    def headers(self) -> Headers:
+        return self.with_repeats or list(self.by_name.items())
+
+
+def _not_http() -> Problem:
+    return malformed("the request line or a header line is not HTTP/1.1")
+
+
+class _LowerNames(dict[bytes, bytes]):
+    """Caches each valid header name in lower case. A folded line has no valid name."""
+
+    def __missing__(self, name: bytes) -> bytes:
+        if not _HEADER_NAME.fullmatch(name):
+            raise _not_http()
+        if len(self) >= _MOST_CACHED_NAMES:
+            self.clear()
+        if len(name) <= _LONGEST_CACHED_NAME:
+            self[name] = name.lower()
+        return name.lower()
+
+
+_LOWER_NAMES = _LowerNames()
+
+
+def _split_header(line: bytes) -> tuple[bytes, bytes]:
+    name, _, value = line.partition(b":")
+    return _LOWER_NAMES[name], value.strip()
 
 
 def _has_token(value: bytes, token: bytes) -> bool:
@@ -42,16 +74,12 @@ def _has_token(value: bytes, token: bytes) -> bool:
 class _ParserEvents:
     """Collects llhttp's callbacks. If the reader did, it would be in a reference cycle."""
 
-    __slots__ = ("body", "complete", "headers", "on_body")
+    __slots__ = ("body", "complete", "on_body")
 
     def __init__(self) -> None:
-        self.headers: Headers = []
         self.body: list[bytes] = []
         self.on_body = self.body.append
         self.complete = False
-
-    def on_header(self, name: bytes, value: bytes) -> None:
-        self.headers.append((name.lower(), value.strip()))
 
     def on_message_complete(self) -> None:
         self.complete = True
@@ -91,37 +119,41 @@ class RequestReader:
 
     def next_head(self) -> Head | None:
         """Return the next request's head, or None until more bytes are in the buffer."""
-        buffer, fed, events = self.buffer, self._head_bytes_fed, self._events
-        end = buffer.find(b"\r\n\r\n", fed - 3 if fed > 3 else 0)
-        size = len(buffer) if end < 0 else end + 4
+        buffer = self.buffer
+        text, end, rest = buffer.partition(b"\r\n\r\n")
+        size = len(buffer) - len(rest)
         if size > LARGEST_HEAD:
             raise head_too_large()
         try:
-            self._feed(buffer[fed:size])
+            self._feed(buffer[self._head_bytes_fed : size])
         except Problem:
             if self._takes_typed_heads and (typed := _TYPED_HEAD.match(buffer)):
                 return self._read_typed_head(typed[0])
             if not (self._takes_typed_heads and _TYPED_SO_FAR.fullmatch(buffer)):
                 raise
-        if end < 0:
+        if not end:
             self._head_bytes_fed = size
             return None
-        line = _REQUEST_LINE.match(buffer)
-        headers, events.headers = events.headers, []
-        # Requiring exactly one line for each header rules out folded lines and bare line feeds.
-        if line is None or buffer.count(b"\n", 0, size) != len(headers) + 2:
-            raise malformed("the request line or a header line is not HTTP/1.1")
-        self.buffer, self._head_bytes_fed = buffer[size:], 0
+        first, *lines = text.split(b"\r\n")
+        line = _REQUEST_LINE.fullmatch(first)
+        if line is None or text.count(b"\n") != len(lines):  # which rules out a bare line feed
+            raise _not_http()
+        by_name = {}
+        for each in lines:  # `_split_header`, without the cost of a call
+            name, _, value = each.partition(b":")
+            by_name[_LOWER_NAMES[name]] = value.strip()
+        self.buffer, self._head_bytes_fed = rest, 0
         method, target, version = line.groups()
-        head = Head(method, target, version, headers, by_name := dict(headers))
+        head = Head(method, target, version, by_name)
         if method == b"CONNECT":
             raise malformed("this server is not a proxy")
-        is_plain = _NOT_PLAIN.isdisjoint(by_name) and len(by_name) == len(headers)
-        if is_plain and b"host" in by_name and version == b"1.1" and events.complete:
-            events.complete = False
-        else:
-            self._read_framing(head)
-            self._begin_body(head.content_length)
+        if len(by_name) != len(lines):
+            head.with_repeats = list(map(_split_header, lines))
+        elif version == b"1.1" and b"host" in by_name and _NOT_PLAIN.isdisjoint(by_name):
+            self._end_message()
+            return head
+        self._read_framing(head)
+        self._begin_body(head.content_length)
         return head
 
     def _read_typed_head(self, typed: bytes) -> Head | None:
@@ -136,7 +168,6 @@ class RequestReader:
 
     def _restart_parser(self) -> None:
         self._upgraded = self._events.complete = False
-        self._events.headers = []
         self._parser = httptools.HttpRequestParser(self._events)
 
     def _read_framing(self, head: Head) -> None:
@@ -174,19 +205,15 @@ class RequestReader:
                 b"transfer-encoding: chunked" if length is None else b"content-length: %d" % length
             )
             self._feed(b"POST / HTTP/1.1\r\n%b\r\n\r\n" % framing)
-            self._events.headers.clear()
         if length == 0:
             self._end_message()
         else:
             self.in_body, self._chunked, self._bytes_due = True, length is None, length or 0
 
     def _end_message(self) -> None:
-        events = self._events
-        has_framing_trailer = events.headers and not _FRAMING.isdisjoint(dict(events.headers))
-        if not events.complete or has_framing_trailer:
+        if not self._events.complete:
             raise malformed("the end of the body is ambiguous")
-        events.complete = self.in_body = False
-        events.headers.clear()  # trailers are dropped
+        self._events.complete = self.in_body = False
         self._trailer_bytes = None
 
     def next_body(self) -> bytes:
@@ -224,6 +251,8 @@ class RequestReader:
                 self._end_message()
             elif line[0] in b" \t" or not line.endswith(b"\r\n"):
                 raise malformed("a trailer line is not HTTP/1.1")
+            elif _split_header(line)[0] in _FRAMING:  # other trailers are dropped
+                raise malformed("the end of the body is ambiguous")
         elif (chunk := _CHUNK_LINE.fullmatch(line)) is None:
             raise malformed("a chunk's size is unreadable")
         elif size := int(chunk[1], 16):
