@@ -11,13 +11,12 @@ import select
 import sys
 import threading
 import time
-from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 QUEUE_BYTES = 4 * 1024 * 1024
 LAST_WRITE_SECONDS = 2
-_BATCHING_SECONDS = 0.005  # waking the thread for every line would cost more than the line
+_BATCHING_SECONDS = 0.02  # waking the thread for every line would cost more than the line
 
 
 def write_all(descriptor: int, output: bytes) -> None:
@@ -29,13 +28,24 @@ def write_all(descriptor: int, output: bytes) -> None:
             select.select([], [descriptor], [])
 
 
+def _atomic_writes(lines: list[bytes]) -> Iterator[list[bytes]]:
+    """Group lines into what a pipe writes atomically, so that workers' lines do not mix."""
+    start = size = 0
+    for end, line in enumerate(lines):
+        size += len(line)
+        if size > select.PIPE_BUF and end > start:
+            yield lines[start:end]
+            start, size = end, len(line)
+    yield lines[start:]
+
+
 class LogQueue(logging.Handler):
     def __init__(self, descriptor: int, encoding: str) -> None:
         super().__init__()
         self._descriptor = descriptor
         self._encoding = encoding
-        self._changed = threading.Condition()
-        self._lines: deque[bytes] = deque()
+        self._changed = threading.Condition(self.lock)  # `handle` holds it around `emit`
+        self._lines: list[bytes] = []
         self._unwritten_bytes = 0
         self._reported = 0
         self.dropped = 0
@@ -49,26 +59,16 @@ class LogQueue(logging.Handler):
             line = self._encode(record)
         except Exception:  # logging's own report of this would go to standard error, and block
             line = None
-        with self._changed:
-            if line is None or self._unwritten_bytes + len(line) > QUEUE_BYTES:
-                self.dropped += 1
-            else:
-                self._put(line)
+        if line is None or self._unwritten_bytes + len(line) > QUEUE_BYTES:
+            self.dropped += 1
+        else:
+            self._put(line)
 
     def _put(self, line: bytes) -> None:
+        if not self._lines:
+            self._changed.notify_all()
         self._lines.append(line)
         self._unwritten_bytes += len(line)
-        self._changed.notify_all()
-
-    def _take(self) -> list[bytes]:
-        """Take as many lines as a pipe writes atomically, so that workers' lines do not mix."""
-        with self._changed:
-            self._changed.wait_for(lambda: self._lines)
-            taken = [self._lines.popleft()]
-            room = select.PIPE_BUF - len(taken[0])
-            while self._lines and (room := room - len(self._lines[0])) >= 0:
-                taken.append(self._lines.popleft())
-            return taken
 
     def _report_dropped(self) -> None:
         count, self._reported = self.dropped - self._reported, self.dropped
@@ -77,9 +77,8 @@ class LogQueue(logging.Handler):
         record.fields = {"count": count}
         self._put(self._encode(record))
 
-    def _write_for_ever(self) -> None:
-        while True:
-            lines = self._take()
+    def _write(self, taken: list[bytes]) -> None:
+        for lines in _atomic_writes(taken):
             output, lost = b"".join(lines), 0
             try:
                 write_all(self._descriptor, output)
@@ -88,11 +87,19 @@ class LogQueue(logging.Handler):
             with self._changed:
                 self._unwritten_bytes -= len(output)
                 self.dropped += lost
-                if not lost and not self._lines and self.dropped > self._reported:
-                    self._report_dropped()
-                self._changed.notify_all()
-            if not self._lines:
-                time.sleep(_BATCHING_SECONDS)
+        with self._changed:
+            if not lost and self.dropped > self._reported:
+                self._report_dropped()
+            self._changed.notify_all()
+
+    def _write_for_ever(self) -> None:
+        while True:
+            with self._changed:
+                self._changed.wait_for(lambda: self._lines)
+                taken, self._lines = self._lines, []
+            self._write(taken)
+            # Sleep even if lines have come meanwhile, since under load some always have.
+            time.sleep(_BATCHING_SECONDS)
 
     def write_last(self, text: str) -> None:
         with self._changed:
