@@ -42,7 +42,8 @@ class NoFields(Struct):
 
 
 class _Field(NamedTuple):
-    type: Any
+    holder: Any
+    """A Struct with one field of this type. msgspec analyses any other type anew on each call."""
     required: bool
     parse: Callable[[Any], Any] | None
     choices: tuple[str, ...]
@@ -63,7 +64,7 @@ def _fields(shape: type[Struct]) -> dict[str, _Field]:
         parts = list(_parts(field.type))
         annotated = (part.__metadata__ for part in parts if get_origin(part) is Annotated)
         described[field.name] = _Field(
-            field.type,
+            msgspec.defstruct("Holder", [("value", field.type)]),
             field.required,
             next((item for metadata in annotated for item in metadata if callable(item)), None),
             next((get_args(part) for part in parts if get_origin(part) is Literal), ()),
@@ -84,10 +85,11 @@ def _read_field(name: str, field: _Field, value: Any, *, strict: bool) -> Any:
             return fold(value)
         if isinstance(value, float) and value.is_integer():  # some clients have no integers
             value = int(value)
-        value = msgspec.convert(value, field.type, strict=strict)
+        value = msgspec.convert({"value": value}, field.holder, strict=strict).value
         return field.parse(value) if field.parse and value is not None else value
     except msgspec.ValidationError as error:
-        reason = re.sub(r" - at `\$\[(\d+)\]`", r" at index \1", str(error)).replace("`", "")
+        reason = str(error).removesuffix(" - at `$.value`").replace("`$.value", "`$")
+        reason = re.sub(r" - at `\$\[(\d+)\]`", r" at index \1", reason).replace("`", "")
         raise invalid(name, f"{reason[0].lower()}{reason[1:]}.") from None
     except ValueError as error:
         raise invalid(name, str(error)) from None
