@@ -2,7 +2,7 @@
 
 import json
 import logging
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from contextlib import suppress
 
 import trio
@@ -28,8 +28,8 @@ from nimbus.scheduling.fairness import FairGate, Turnstile
 
 log = logging.getLogger("nimbus.http")
 
-EXCHANGE = "nimbus.exchange"
-"""Where the application behind the middleware finds the exchange in its scope."""
+ADMITTED = "nimbus.admitted"
+"""The scope key under which the application finds the exchange, its route and its path's ids."""
 
 
 def _lane(exchange: Exchange, access: Access) -> Hashable:
@@ -94,7 +94,7 @@ class WorkspaceSecurityMiddleware:
         if route is None:
             exchange.on_page = path.startswith("/console/")
             await charge_if_valid(exchange)
-            raise self.router.explain_miss(method, path)
+            raise self.router.explain_miss(path)
         exchange.route_path = route.path
         if route.inline:
             if convention and exchange.from_proxy and (proxied := convention.read(exchange)):
@@ -115,16 +115,16 @@ class WorkspaceSecurityMiddleware:
         await admit(exchange, route.access, ids.get("workspace_id"))
         await exchange.read_body(receive, route.access)
         if route.access.hashes:
-            await self._call_in_login_line(exchange, route, path, send)
+            await self._call_in_login_line(exchange, route, ids, send)
         elif exchange.over_limit is None:
-            await self._call_application(exchange, route, path, send)
+            await self._call_application(exchange, route, ids, send)
         else:
             # Revocations over the rate limit have no other bound, and must not fill the mailbox.
             async with self._service.one_at_a_time.turn(exchange.caller.credential_id):
-                await self._call_application(exchange, route, path, send)
+                await self._call_application(exchange, route, ids, send)
 
     async def _call_in_login_line(
-        self, exchange: Exchange, route: Route, path: str, send: Send
+        self, exchange: Exchange, route: Route, ids: Mapping[str, str], send: Send
     ) -> None:
         """Make logins wait outside Quart, whose many objects would slow garbage collection."""
         answer: list[Event] = []
@@ -133,31 +133,28 @@ class WorkspaceSecurityMiddleware:
             answer.append(event)
 
         async with self._login_line.turn(address_group(exchange.address)):
-            await self._call_application(exchange, route, path, keep)
+            await self._call_application(exchange, route, ids, keep)
         for event in answer:  # only now, or a client that does not read would hold up the line
             await send(event)
 
     async def _call_application(
-        self, exchange: Exchange, route: Route, path: str, send: Send
+        self, exchange: Exchange, route: Route, ids: Mapping[str, str], send: Send
     ) -> None:
         status = route.status
 
         async def send_framed(event: Event) -> None:
             nonlocal status
-            if exchange.problem is None:
-                if event["type"] == "http.response.start":
-                    status = event["status"]
-                    count_request(exchange, None)
-                    await self._answer(exchange, send, status, list(event["headers"]))
-                else:
-                    await send(event)
+            if event["type"] == "http.response.start":
+                status = event["status"]
+                count_request(exchange, None)
+                await self._answer(exchange, send, status, event["headers"])
+            else:
+                await send(event)
 
         await self._turnstile.pass_through(_lane(exchange, route.access))
-        # The routes read headers and the query on the exchange, so Quart cannot trip over them.
-        seen = {"path": path, "headers": [(b"host", b"nimbus")], "query_string": b""}
-        await self._application(
-            {**exchange.scope, **seen, EXCHANGE: exchange}, _no_more_input, send_framed
-        )
+        # A copy, since the exchange refers to its scope, and a cycle waits for the collector.
+        scope = {**exchange.scope, ADMITTED: (exchange, route, ids)}
+        await self._application(scope, _no_more_input, send_framed)
         if exchange.problem is not None:
             raise exchange.problem
         _log(exchange, logging.INFO, status)

@@ -16,18 +16,30 @@ from hypercorn.app_wrappers import ASGIWrapper
 from hypercorn.protocol.h2 import H2Protocol
 from hypercorn.trio.tcp_server import TCPServer
 from hypercorn.trio.worker_context import WorkerContext
-from quart_trio.asgi import TrioASGIHTTPConnection
+from quart import Request
+from quart.wrappers.base import BaseRequestWebsocket
 
-from nimbus.http.app import _DirectConnection, build_quart
+from nimbus.http.app import _NoSessions, _RoutedQuart, _RoutedRequest
 from nimbus.http.listeners.public_port import PublicConnection, _Http2Streams
 from tests.support.wire import Wire, request_bytes
 
 HYPERCORN_OVERRIDES = {"_read_data", "_idle_timeout", "protocol_send"}
+QUART_OVERRIDES = {
+    "asgi_app",
+    "create_url_adapter",
+    "do_teardown_request",
+    "do_teardown_appcontext",
+}
 
 
 @pytest.mark.parametrize(
     ("ours", "expected"),
-    [(PublicConnection, {"__init__", *HYPERCORN_OVERRIDES}), (_DirectConnection, {"__call__"})],
+    [
+        (PublicConnection, {"__init__", *HYPERCORN_OVERRIDES}),
+        (_RoutedQuart, {"__init__", *QUART_OVERRIDES}),
+        (_RoutedRequest, {"__init__", "close"}),
+        (_NoSessions, {"open_session"}),
+    ],
 )
 def test_we_override_the_methods_that_we_mean_to_and_no_others(ours, expected):
     theirs = {name for base in ours.__mro__[1:-1] for name in vars(base)}
@@ -44,8 +56,11 @@ def test_we_override_the_methods_that_we_mean_to_and_no_others(ours, expected):
         (TCPServer, "protocol_send", "event"),
         (ASGIWrapper, "__init__", "app"),
         (WorkerContext, "__init__", "max_requests"),
-        (TrioASGIHTTPConnection, "_create_request_from_scope", "send"),
-        (TrioASGIHTTPConnection, "_send_response", "send response"),
+        (
+            BaseRequestWebsocket,
+            "__init__",
+            "method scheme path query_string headers root_path http_version scope",
+        ),
     ],
 )
 def test_the_methods_that_we_call_take_the_same_arguments(owner, name, parameters):
@@ -60,9 +75,7 @@ def test_the_methods_that_we_call_take_the_same_arguments(owner, name, parameter
         (TCPServer, "_idle_timeout", {"210ce1014d98"}),
         # We skip this method for Updated events.
         (TCPServer, "protocol_send", {"225856426bff"}),
-        # Quart-Trio 0.12 and 0.13.
-        (TrioASGIHTTPConnection, "__call__", {"98802020652f", "f502fbff800c"}),
-        (TrioASGIHTTPConnection, "handle_request", {"93e58fe22209"}),
+        (Request, "__init__", {"41f10612a334"}),
     ],
 )
 def test_the_code_that_we_replace_is_the_code_that_was_reviewed(owner, name, reviewed):
@@ -138,26 +151,3 @@ async def test_hypercorn_keeps_its_http2_streams_in_the_dict_that_we_replace(con
             events = client.receive_data(await wire.stream.receive_some())
     assert isinstance(connection.protocol.protocol, H2Protocol)
     assert isinstance(connection.protocol.protocol.streams, _Http2Streams)
-
-
-async def test_quart_answers_through_our_connection_class_without_receiving():
-    sent = []
-
-    async def receive():
-        raise AssertionError("Quart's own connection class is in use")
-
-    async def send(event):
-        sent.append(event)
-
-    scope = {
-        "type": "http",
-        "http_version": "1.1",
-        "method": "GET",
-        "scheme": "http",
-        "path": "/no-such-route/",
-        "query_string": b"",
-        "headers": [(b"host", b"nimbus")],
-    }
-    await build_quart()(scope, receive, send)
-    assert sent[0]["status"] == 404
-    assert not sent[-1]["more_body"]

@@ -52,6 +52,11 @@ class Exchange(RequestHead):
         return Author(getattr(self, "caller", None), ip, self.request_id.decode())
 
     async def read_body(self, receive: Receive, access: Access) -> None:
+        # Only in HTTP/1 does the head tell that no body follows (RFC 9112, 6.3). Other methods are
+        # read anyway, as an embedding application's test client may send a body with no length.
+        is_get = self.scope["method"] in ("GET", "HEAD")
+        if is_get and self.scope["http_version"] == "1.1" and not self.declares_body():
+            return
         declared = self.headers.get(b"content-length", b"").lstrip(b"0")
         if declared.isdigit() and int(declared[:20]) > asgi.LARGEST_BODY:
             raise asgi.body_too_large()

@@ -5,12 +5,9 @@ or `query`, that part of the request is parsed into the Struct that the paramete
 It returns the response's body, or a whole `Reply`. Its docstring goes into the OpenAPI document.
 """
 
-from collections.abc import AsyncIterator, Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import AsyncGenerator, Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, TypeVar, get_type_hints
-
-from werkzeug.exceptions import HTTPException, MethodNotAllowed
-from werkzeug.routing import Map, Rule
 
 from nimbus.domain.errors import Problem
 from nimbus.http.guard.access import Access
@@ -39,7 +36,7 @@ class Reply(NamedTuple):
 
     status: int
     headers: Headers
-    body: bytes | AsyncIterator[bytes] = b""
+    body: bytes | AsyncGenerator[bytes, None] = b""
 
 
 class Shapes(NamedTuple):
@@ -117,8 +114,27 @@ class RouteGroup:
         ]
 
 
+def _segments(path: str) -> list[str]:
+    # A client whose base URL ends with a slash may begin the path with two.
+    return path.lstrip("/").split("/")
+
+
+@dataclass(slots=True)
+class _Node:
+    """A segment in the tree of paths."""
+
+    literals: dict[str, "_Node"] = field(default_factory=dict)
+    placeholder: "_Node | None" = None
+    routes: dict[str, tuple[Route, dict[str, int]]] = field(default_factory=dict)
+    """By method, the route whose path ends here, and the position of each of its placeholders."""
+
+
 class Router:
-    """Finds the route for a method and a path. Every path must end with a slash."""
+    """Finds the route for a method and a path. Every path must end with a slash.
+
+    A `<name>` matches one segment that is not empty. Where several routes match, a literal segment
+    wins over a placeholder, from left to right. A GET route also answers HEAD.
+    """
 
     def __init__(self, routes: Iterable[Route]) -> None:
         self.routes = {route.name: route for route in routes}
@@ -127,46 +143,68 @@ class Router:
         self._for_proxies = [
             (route.path.partition("<")[0], route) for route in routes if route.convention
         ]
+        self._proxy_prefixes = tuple(start for start, _ in self._for_proxies)
         self._prefixes = tuple({route.path.partition("<")[0] for route in routes})
-        rules = [
-            Rule(route.path, methods=[route.method], endpoint=route.name)
-            for route in routes
-            if not route.convention
-        ]
-        self._matcher = Map(rules, merge_slashes=False).bind("")
+        self._root = _Node()
+        for route in routes:
+            if not route.convention:
+                self._add(route)
+
+    def _add(self, route: Route) -> None:
+        node, positions = self._root, {}
+        for position, segment in enumerate(_segments(route.path)):
+            if segment.startswith("<"):
+                positions[segment[1:-1]] = position
+                node.placeholder = node.placeholder or _Node()
+                node = node.placeholder
+            else:
+                node = node.literals.setdefault(segment, _Node())
+        for method in ("GET", "HEAD") if route.method == "GET" else (route.method,):
+            node.routes.setdefault(method, (route, positions))
+
+    def _nodes_matching(self, segments: list[str]) -> list[_Node]:
+        """Return the nodes that the path leads to, the best match first."""
+        nodes = [self._root]
+        for segment in segments:
+            parents, nodes = nodes, []
+            for parent in parents:
+                if segment in parent.literals:
+                    nodes.append(parent.literals[segment])
+                if parent.placeholder and segment:
+                    nodes.append(parent.placeholder)
+            if not nodes:
+                break
+        return nodes
 
     def find(self, method: str, path: str) -> tuple[Route | None, Mapping[str, str]]:
         if method == "CONNECT":  # RFC 9110, 9.3.6: a 200 would open a tunnel
             return None, {}
         if route := self._fixed.get((method, path)) or self._find_for_proxies(path):
             return route, {}
-        try:
-            name, ids = self._matcher.match(path, method)
-        except HTTPException:
-            return None, {}
-        return self.routes[name], ids
+        segments = _segments(path)
+        for node in self._nodes_matching(segments):
+            if found := node.routes.get(method.upper()):
+                route, positions = found
+                return route, {name: segments[position] for name, position in positions.items()}
+        return None, {}
 
     def _find_for_proxies(self, path: str) -> Route | None:
-        for start, route in self._for_proxies:
-            if path == start or (start != route.path and path.startswith(start)):
-                return route
+        if path.startswith(self._proxy_prefixes):
+            for start, route in self._for_proxies:
+                if path == start or (start != route.path and path.startswith(start)):
+                    return route
         return None
+
+    def _methods_of(self, path: str) -> set[str]:
+        if self._find_for_proxies(path):
+            return {"DELETE", "GET", "HEAD", "OPTIONS", "PATCH", "POST", "PUT"}
+        return {method for node in self._nodes_matching(_segments(path)) for method in node.routes}
 
     def knows(self, path: str) -> bool:
         """Return whether a route has this path, with any method."""
-        if self._find_for_proxies(path):
-            return True
-        return path.startswith(self._prefixes) and self.explain_miss("NONE", path).status == 405
+        return path.startswith(self._prefixes) and bool(self._methods_of(path))
 
-    def explain_miss(self, method: str, path: str) -> Problem:
-        if self._find_for_proxies(path):
-            allow = "DELETE, GET, HEAD, OPTIONS, PATCH, POST, PUT"
+    def explain_miss(self, path: str) -> Problem:
+        if allow := ", ".join(sorted(self._methods_of(path))):
             return Problem(405, "method_not_allowed", f"Use one of {allow} here.", allow=allow)
-        try:
-            self._matcher.match(path, method)
-        except MethodNotAllowed as error:
-            allow = ", ".join(sorted(error.valid_methods or ()))
-            return Problem(405, "method_not_allowed", f"Use one of {allow} here.", allow=allow)
-        except HTTPException:
-            pass
         return Problem(404, "not_found", "No such route. Check the path.")

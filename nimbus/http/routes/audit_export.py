@@ -3,7 +3,7 @@
 import csv
 import io
 import unicodedata
-from collections.abc import AsyncGenerator, AsyncIterator, Iterable, Sequence
+from collections.abc import AsyncGenerator, Iterable, Sequence
 from contextlib import aclosing
 from typing import Literal
 
@@ -59,7 +59,7 @@ def download(
     def encode(entries: list[AuditEntry]) -> bytes:
         return _csv(map(_cells, entries)) if kind == "csv" else _encoder.encode_lines(entries)
 
-    async def body() -> AsyncIterator[bytes]:
+    async def body() -> AsyncGenerator[bytes, None]:
         if kind == "csv":
             yield ("\ufeff" if byte_order_mark else "").encode() + _csv([_HEADER])
         async with aclosing(pieces):
