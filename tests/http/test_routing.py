@@ -27,6 +27,7 @@ def assert_as_werkzeug(method, path):
         expected = 404, None
     miss = ROUTER.explain_miss(path)
     assert ((route.name, ids) if route else (miss.status, miss.members.get("allow"))) == expected
+    assert ROUTER.knows(path) == (miss.status == 405 and not path.startswith("//"))
 
 
 @pytest.mark.parametrize("method", METHODS)

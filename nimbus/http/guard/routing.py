@@ -144,7 +144,6 @@ class Router:
             (route.path.partition("<")[0], route) for route in routes if route.convention
         ]
         self._proxy_prefixes = tuple(start for start, _ in self._for_proxies)
-        self._prefixes = tuple({route.path.partition("<")[0] for route in routes})
         self._root = _Node()
         for route in routes:
             if not route.convention:
@@ -201,8 +200,8 @@ class Router:
         return {method for node in self._nodes_matching(_segments(path)) for method in node.routes}
 
     def knows(self, path: str) -> bool:
-        """Return whether a route has this path, with any method."""
-        return path.startswith(self._prefixes) and bool(self._methods_of(path))
+        """Return whether a route has this path, as it is written, with any method."""
+        return not path.startswith("//") and bool(self._methods_of(path))
 
     def explain_miss(self, path: str) -> Problem:
         if allow := ", ".join(sorted(self._methods_of(path))):
