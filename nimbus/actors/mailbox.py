@@ -59,6 +59,13 @@ class _AwaitedCall(Call):
         return Abort.SUCCEEDED
 
 
+def _tell_refusal(call: Call, problem: Problem) -> None:
+    try:
+        call.on_refusal(problem)
+    except Exception:
+        log.exception("a callback failed")
+
+
 class Mailbox:
     def __init__(self) -> None:
         # `post` keeps the bound, since calls also count while they wait for the writer.
@@ -137,20 +144,18 @@ class Mailbox:
             self._free_reserve(call)
         try:
             call.on_reply(value)
-        except Exception:  # the caller's fault, which must not crash the actor
-            log.exception("a reply's callback failed")
+        except Exception:  # the fault is the caller's, so it must not crash the actor
+            log.exception("a callback failed")
+            _tell_refusal(call, unavailable())
 
     def refuse(self, call: Call, problem: Problem) -> None:
         self.unanswered -= 1
         if call.reserved_for is not None:
             self._free_reserve(call)
-        try:
-            call.on_refusal(problem)
-        except Exception:
-            log.exception("a refusal's callback failed")
+        _tell_refusal(call, problem)
 
     def _free_reserve(self, call: Call) -> None:
-        sender, call.reserved_for = call.reserved_for, None
+        sender = call.reserved_for
         self._reserved[sender] -= 1
         if not self._reserved[sender]:
             del self._reserved[sender]

@@ -6,181 +6,146 @@ and its reply calls back to write the answer.
 
 Whatever is unusual is declined before anything is charged or counted, and the middleware serves it:
 a faulty request, a preflight, a repeated header, or a JWT whose signature is not yet checked. A
-refusal has been charged, so it is not judged again. It goes to the connection's task, where the
-middleware logs it, holds it back if need be, and renders it.
+refusal may have been charged, so it is not judged again. It goes to the connection's task, where
+the middleware logs it, holds it back if need be, and renders it.
 """
 
-import logging
 from functools import partial
-from random import getrandbits
+from logging import DEBUG
 from time import perf_counter
 
-from nimbus.domain.access.callers import Caller, Verdict
+from msgspec import Struct
+
+from nimbus.domain.access.callers import Verdict
 from nimbus.domain.errors import Problem
 from nimbus.flows.service.service import Service
+from nimbus.flows.verdicts.gateway import is_origin_listed
 from nimbus.flows.verdicts.judging import VerdictCall, verdict_steps
 from nimbus.http.guard import cors
-from nimbus.http.guard.access import PUBLIC
+from nimbus.http.guard.access import PUBLIC, Access
 from nimbus.http.guard.admission import apply_verdict, verdict_request
-from nimbus.http.guard.exchange import Exchange
-from nimbus.http.guard.request_head import ParsedHead, RequestHead, normal_path
-from nimbus.http.guard.routing import Route
+from nimbus.http.guard.exchange import Exchange, new_request_id
+from nimbus.http.guard.forward_auth_headers import Convention
+from nimbus.http.guard.request_head import ParsedHead, normal_path
 from nimbus.http.listeners.asgi_request import scope_of_target
 from nimbus.http.listeners.connection import HttpConnection
 from nimbus.http.listeners.request_reader import Head
 from nimbus.http.listeners.response_writer import header_lines
-from nimbus.http.middleware import WorkspaceSecurityMiddleware
+from nimbus.http.middleware import WorkspaceSecurityMiddleware, log
+from nimbus.http.rendered_callers import RenderedCallers
 from nimbus.http.routes.forward_auth import access_of_proxied
-from nimbus.http.routes.identity import verify_answer
-from nimbus.http.wire import asgi
 from nimbus.http.wire.asgi import Receive, Scope, Send
 
-log = logging.getLogger("nimbus.http")
-
 _PREFIX = b"/api/v1/auth/verify"
-_MOST_TARGETS = 512
-_LONGEST_CACHED_TARGET = 256
-_MOST_RENDERED_BYTES = 16 * 1024 * 1024
-_USUAL = b"%bx-request-id: %b\r\ncache-control: no-store\r\nx-content-type-options: nosniff\r\n"
-_WITH_LIMITS = (
-    _USUAL + b"x-ratelimit-limit: %d\r\nx-ratelimit-remaining: %d\r\nx-ratelimit-reset: %d\r\n"
+_MOST_TARGETS, _LONGEST_CACHED_TARGET = 512, 256
+_LINES = b"%bx-request-id: %b\r\n"
+_LINES_WITH_LIMITS = (
+    _LINES + b"x-ratelimit-limit: %d\r\nx-ratelimit-remaining: %d\r\nx-ratelimit-reset: %d\r\n"
 )
 
 
-class _RenderedCallers:
-    """Caches the part of an answer that follows from the caller alone. It is never a verdict.
+class _Target(Struct):
+    """What follows from the method and URL of a request to one of the `verify` routes."""
 
-    An entry serves only a caller equal to the one that it was made from, so it cannot be stale.
-    """
-
-    def __init__(self) -> None:
-        self._entries: dict[str | None, tuple[Caller | None, bytes | None, bytes, bytes]] = {}
-        self._size = 0
-
-    def get(self, caller: Caller | None, accept: bytes | None) -> tuple[bytes, bytes]:
-        """Return the header lines and the body."""
-        if accept is not None and accept.lower().find(b"msgpack") < 0:
-            accept = None
-        credential_id = None if caller is None else caller.credential_id
-        entry = self._entries.get(credential_id)
-        if entry is None or entry[1] != accept or (entry[0] is not caller and entry[0] != caller):
-            headers, body = verify_answer(caller, accept)
-            if self._size > _MOST_RENDERED_BYTES:
-                self._entries, self._size = {}, 0
-            entry = self._entries[credential_id] = caller, accept, header_lines(headers), body
-            self._size += len(entry[2]) + len(body)
-        return entry[2], entry[3]
+    route_path: str
+    access: Access
+    convention: Convention
+    scope: Scope
 
 
 class _DirectCall(VerdictCall):
-    verdicts: "DirectVerdicts"
+    shortcut: "DirectVerdicts"
     connection: HttpConnection
-    head: RequestHead
-    route: Route
+    head: ParsedHead
+    target: _Target
+    request_id: bytes
 
     def on_verdict(self, verdict: Verdict) -> None:
-        try:
-            self.verdicts.finish(self, verdict)
-        except Exception:
-            log.exception("a request failed")
-            self.verdicts.refuse(self, Verdict(None, asgi.internal_error()))
-
-
-class DirectVerdicts:
-    def __init__(self, service: Service, middleware: WorkspaceSecurityMiddleware) -> None:
-        self._service = service
-        self._middleware = middleware
-        self._steps = service.part(verdict_steps)
-        self._proxies = service.settings.trusted_proxy
-        self._targets: dict[tuple[bytes, bytes], tuple[Route, Scope]] = {}
-        self._rendered = _RenderedCallers()
-
-    def _find(self, method: bytes, target: bytes) -> tuple[Route, Scope] | None:
-        if not target.startswith(_PREFIX) or method == b"OPTIONS":
-            return None
-        scope = scope_of_target(method, target)
-        route, _ = self._middleware.router.find(scope["method"], normal_path(scope["path"]))
-        if route is None or route.convention is None:
-            return None
-        if "<" not in route.path and len(target) <= _LONGEST_CACHED_TARGET:
-            if len(self._targets) >= _MOST_TARGETS:
-                self._targets.clear()
-            self._targets[method, target] = route, scope
-        return route, scope
-
-    def take(self, head: Head, connection: HttpConnection) -> bool:
-        found = self._targets.get((head.method, head.target)) or self._find(
-            head.method, head.target
-        )
-        if found is None or head.with_repeats or log.isEnabledFor(10):
-            return False
-        route, scope = found
-        service, convention = self._service, route.convention
-        assert convention is not None
-        request_head = ParsedHead(scope, head.by_name, connection.address, self._proxies)
-        access, workspace_id = route.access, None
-        request_id = b"req_%016x" % getrandbits(64)
-        if convention.is_from_proxy(request_head):
-            try:
-                if proxied := convention.read(request_head):
-                    access, workspace_id = access_of_proxied(service, request_head, proxied)
-            except Problem:
-                return False
-            if access is None:
-                return False
-            if access is PUBLIC:
-                if b"origin" in head.by_name:
-                    return False
-                lines, body = self._rendered.get(None, head.by_name.get(b"accept"))
-                connection.answer(_USUAL % (lines, request_id), body)
-                return True
-        began, credential = perf_counter(), request_head.credential()
-        request = verdict_request(
-            request_head, access, credential, workspace_id, request_id, service.scopes
-        )
-        if (step := self._steps.begin(request)) is None:
-            return False
-        call = _DirectCall(
-            None, None, service, self._steps, request, began, self, connection, request_head, route
-        )
-        call.advance(step)
-        return True
-
-    def finish(self, call: _DirectCall, verdict: Verdict) -> None:
-        service, attempt, refusal = self._service, call.request.attempt, verdict.refusal
-        attempt.scopes = call.request.needs.scopes
+        service, attempt, refusal = self.service, self.request.attempt, verdict.refusal
+        attempt.scopes = self.request.needs.scopes
         service.database.metrics.count_verdict(refusal)
         service.usage_counts.count(attempt, refusal, service.clock())
         if refusal is not None:
-            self.refuse(call, verdict)
+            self.connection.hand_over(partial(self._refuse, verdict))
             return
-        headers, limits = call.head.headers, verdict.limit_status
+        caller, limits, headers = verdict.caller, verdict.limit_status, self.head.headers
+        assert caller is not None
         assert limits is not None
-        lines, body = self._rendered.get(verdict.caller, headers.get(b"accept"))
-        lines = _WITH_LIMITS % (
-            lines,
-            attempt.request_id,
+        rendered = self.shortcut.rendered.get(caller, headers.get(b"accept"))
+        lines = _LINES_WITH_LIMITS % (
+            rendered.lines,
+            self.request_id,
             limits.limit,
             limits.remaining,
             limits.reset_at,
         )
         if b"origin" in headers:
             origin = headers[b"origin"].decode("latin-1")
-            allowed = origin in service.settings.frontend_origin or origin in verdict.cors_origins
-            lines += header_lines(cors.cors_headers(call.head, allowed))
-        call.connection.answer(lines, body)
+            allowed = is_origin_listed(service, origin, verdict.cors_origins or ())
+            lines += header_lines(cors.cors_headers(self.head, allowed))
+        self.connection.answer(lines, rendered.body)
 
-    def refuse(self, call: _DirectCall, verdict: Verdict) -> None:
-        call.connection.hand_over(partial(self._send_refusal, call, verdict))
-
-    async def _send_refusal(
-        self, call: _DirectCall, verdict: Verdict, scope: Scope, _: Receive, send: Send
-    ) -> None:
-        exchange = Exchange(self._service, scope)
-        exchange.request_id = call.request.attempt.request_id
-        exchange.route_path = call.route.path
-        exchange.from_proxy = call.route.convention.is_from_proxy(exchange)
+    async def _refuse(self, verdict: Verdict, scope: Scope, _: Receive, send: Send) -> None:
+        exchange = Exchange(self.service, scope)
+        exchange.request_id, exchange.route_path = self.request_id, self.target.route_path
+        exchange.from_proxy = self.target.convention.is_from_proxy(exchange)
         try:
             apply_verdict(exchange, verdict)
         except Problem as problem:
-            await self._middleware._refuse(exchange, problem, send)
+            await self.shortcut.middleware.refuse(exchange, problem, send)
+
+
+class DirectVerdicts:
+    def __init__(self, service: Service, middleware: WorkspaceSecurityMiddleware) -> None:
+        self.middleware = middleware
+        self.rendered = RenderedCallers()
+        self._service = service
+        self._steps = service.part(verdict_steps)
+        self._targets: dict[tuple[bytes, bytes], _Target] = {}
+
+    def _find_target(self, head: Head) -> _Target | None:
+        if not head.target.startswith(_PREFIX) or head.method == b"OPTIONS":
+            return None
+        scope = scope_of_target(head.method, head.target)
+        route, _ = self.middleware.router.find(scope["method"], normal_path(scope["path"]))
+        if route is None or route.convention is None:
+            return None
+        target = _Target(route.path, route.access, route.convention, scope)
+        # Envoy's URLs are all different, and its convention takes the query out of the scope.
+        if "<" not in route.path and len(head.target) <= _LONGEST_CACHED_TARGET:
+            if len(self._targets) >= _MOST_TARGETS:
+                self._targets.clear()
+            self._targets[head.method, head.target] = target
+        return target
+
+    def take(self, parsed: Head, connection: HttpConnection) -> bool:
+        """Start the verdict on a request with no body, or return False to decline the request."""
+        target = self._targets.get((parsed.method, parsed.target)) or self._find_target(parsed)
+        if target is None or parsed.with_repeats or log.isEnabledFor(DEBUG):
+            return False
+        service, request_id = self._service, new_request_id()
+        proxies = service.settings.trusted_proxy
+        head = ParsedHead(target.scope, parsed.by_name, connection.address, proxies)
+        access: Access | None = target.access
+        workspace_id = None
+        try:
+            if target.convention.is_from_proxy(head) and (proxied := target.convention.read(head)):
+                access, workspace_id = access_of_proxied(service, head, proxied)
+        except Problem:
+            return False
+        if access is None:
+            return False
+        if access is PUBLIC:
+            if b"origin" in head.headers:  # with no workspace, the database knows who allows it
+                return False
+            rendered = self.rendered.get(None, head.headers.get(b"accept"))
+            connection.answer(_LINES % (rendered.lines, request_id), rendered.body)
+            return True
+        began, steps, known = perf_counter(), self._steps, service.scopes
+        request = verdict_request(head, access, head.credential(), workspace_id, request_id, known)
+        if (step := steps.begin(request)) is None:
+            return False
+        _DirectCall(
+            None, None, service, steps, request, began, self, connection, head, target, request_id
+        ).advance(step)
+        return True

@@ -30,6 +30,7 @@ log = logging.getLogger("nimbus.http")
 
 ADMITTED = "nimbus.admitted"
 """The scope key under which the application finds the exchange, its route and its path's ids."""
+USUAL_HEADERS = ((b"cache-control", b"no-store"), (b"x-content-type-options", b"nosniff"))
 
 
 def _lane(exchange: Exchange, access: Access) -> Hashable:
@@ -65,12 +66,12 @@ class WorkspaceSecurityMiddleware:
         except Problem as problem:
             # A stream that is refused midway is left unfinished, so the port breaks it off.
             if not exchange.answer_begun:
-                await self._refuse(exchange, problem, send)
+                await self.refuse(exchange, problem, send)
         except Exception:
             if exchange.answer_begun:
                 raise
             log.exception("a request failed", extra=fields(request_id=exchange.request_id.decode()))
-            await self._refuse(exchange, asgi.internal_error(), send)
+            await self.refuse(exchange, asgi.internal_error(), send)
         except trio.Cancelled:
             count_request(exchange, None)
             raise
@@ -168,11 +169,8 @@ class WorkspaceSecurityMiddleware:
         body: bytes | None = None,
     ) -> None:
         """Send the status and headers, and the body if one is given."""
-        headers += (
-            (b"x-request-id", exchange.request_id),
-            (b"cache-control", b"no-store"),
-            (b"x-content-type-options", b"nosniff"),
-        )
+        headers += USUAL_HEADERS
+        headers.append((b"x-request-id", exchange.request_id))
         if (limits := exchange.limit_status) is not None:
             headers += limit_headers(limits.limit, limits.remaining, limits.reset_at)
         if b"origin" in exchange.headers:
@@ -184,7 +182,7 @@ class WorkspaceSecurityMiddleware:
         if body is not None:
             await send({"type": "http.response.body", "body": body})
 
-    async def _refuse(self, exchange: Exchange, problem: Problem, send: Send) -> None:
+    async def refuse(self, exchange: Exchange, problem: Problem, send: Send) -> None:
         # Its frames refer back to it, and such a cycle would wait for the garbage collector.
         problem.__traceback__ = problem.__context__ = None
         if exchange.over_limit is not None and problem.status < 500:

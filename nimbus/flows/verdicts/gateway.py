@@ -130,11 +130,15 @@ def _count_and_answer(service: Service, request: VerdictRequest, verdict: Verdic
     return answer
 
 
+def is_origin_listed(service: Service, origin: str, listed: tuple[str, ...]) -> bool:
+    return origin in service.settings.frontend_origin or origin in listed
+
+
 async def allows_origin(service: Service, origin: str, listed: tuple[str, ...] | None) -> bool:
     """`listed` is the CORS origins of the request's workspace, or None if that is unknown."""
-    if origin in service.settings.frontend_origin:
+    if is_origin_listed(service, origin, listed or ()):
         return True
-    return await service.origins.includes(origin) if listed is None else origin in listed
+    return listed is None and await service.origins.includes(origin)
 
 
 async def answer_one(service: Service, question: Question) -> Answer:

@@ -14,6 +14,10 @@ from nimbus.http.wire import asgi
 from nimbus.http.wire.asgi import Receive, Scope
 
 
+def new_request_id() -> bytes:
+    return b"req_%016x" % getrandbits(64)
+
+
 class Exchange(RequestHead):
     __slots__ = (
         "answer_begun",
@@ -37,7 +41,7 @@ class Exchange(RequestHead):
     def __init__(self, service: Service, scope: Scope) -> None:
         self.service = service
         RequestHead.__init__(self, scope, service.settings.trusted_proxy)
-        self.request_id = b"req_%016x" % getrandbits(64)
+        self.request_id = new_request_id()
         self.route_path: str | None = None
         self.body = b""
         self.limit_status: LimitStatus | None = None
@@ -62,8 +66,7 @@ class Exchange(RequestHead):
             raise asgi.body_too_large()
         kept = access.anonymous_body_bytes if access.who == "anyone" else asgi.LARGEST_BODY
         body, size, more = bytearray(), 0, True
-        latest = trio.current_time() + asgi.ARRIVAL_SECONDS
-        with trio.move_on_at(min(latest, self.scope.get(asgi.ARRIVAL_DEADLINE, latest))):
+        with trio.move_on_after(asgi.ARRIVAL_SECONDS):
             while more:
                 event = await receive()
                 if event["type"] != "http.request":

@@ -1,11 +1,10 @@
 """Reads a request's credential, workspace and IP address, for the server and embedding alike."""
 
-from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
 
 from nimbus.domain import errors
 from nimbus.domain.access.route_rules import no_route
-from nimbus.domain.addresses import Address, Network, client_address, is_within, parse_address
+from nimbus.domain.addresses import Address, Network, client_address, parse_address
 from nimbus.http.wire.asgi import Headers, Scope
 
 # With two of these, Nimbus and a proxy or API behind it might each believe a different one.

@@ -16,6 +16,7 @@ response to that request was. And the event loop makes a pass before each reques
 can starve the others.
 """
 
+import logging
 import math
 import socket
 import ssl
@@ -36,6 +37,8 @@ from nimbus.http.listeners.transport import Transport
 from nimbus.http.wire import asgi
 from nimbus.http.wire.asgi import Application
 from nimbus.http.wire.problems import closing_response
+
+log = logging.getLogger(__name__)
 
 Shortcut = Callable[[Head, "HttpConnection"], bool]
 """Returns whether it takes a request that has no body. If so, it calls `answer` or `hand_over`."""
@@ -81,7 +84,7 @@ class HttpConnection:
                 self.abort()
         elif self.deadline == _AT_NEXT_CHECK:
             self.deadline = trio.current_time() + asgi.IDLE_SECONDS
-        elif self.is_idle:
+        else:
             self.abort()
 
     def drain(self) -> None:
@@ -177,6 +180,7 @@ class HttpConnection:
                     return
                 reader.buffer = data
             head = self._head = reader.next_head()
+            self.deadline = _AT_NEXT_CHECK
             if not (
                 head is not None
                 and self._shortcut is not None
@@ -186,14 +190,17 @@ class HttpConnection:
                 and self._shortcut(head, self)
             ):
                 self._call_task()
-        except Exception as failure:
+        except (Problem, OSError) as failure:
             self._call_task(failure)
+        except Exception:
+            log.exception("a request failed")
+            self._call_task(asgi.internal_error())
 
     def answer(self, lines: bytes, body: bytes) -> None:
         """Answer the shortcut's request with 200. The header `lines` include Content-Length."""
         transport, head = self._transport, self._head
         assert head is not None
-        self._head, self.deadline = None, _AT_NEXT_CHECK
+        self._head = None
         end = LAST_HEAD_END if self._closing else b"\r\n"
         start = status_and_date(200, time.time() // 1)
         try:

@@ -18,8 +18,6 @@ ARRIVAL_SECONDS = 30
 SEND_SECONDS = 30
 IDLE_SECONDS = 75  # longer than nginx keeps an upstream connection, so the proxy closes first
 LINGER_SECONDS = 2
-ARRIVAL_DEADLINE = "nimbus.arrival_deadline"
-"""The scope key for the time by which the body must arrive, if the port began timing the head."""
 PIPELINED = "nimbus.pipelined"
 """A scope key that is set if more requests already wait behind this one on its connection."""
 CONNECTION_CLOSE = (b"connection", b"close")

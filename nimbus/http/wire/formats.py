@@ -34,9 +34,13 @@ def _prefers_msgpack(accept: bytes) -> bool:
     return quality > 0 and quality >= named.get("application/json", 0)
 
 
+def wants_msgpack(accept: bytes) -> bool:
+    return accept.lower().find(b"msgpack") >= 0 and _prefers_msgpack(accept[:1024])
+
+
 def encode(value: object, accept: bytes | None) -> tuple[bytes, bytes]:
     """Return the content type and the body, in the format that the Accept header prefers."""
-    if accept is not None and b"msgpack" in accept.lower() and _prefers_msgpack(accept[:1024]):
+    if accept is not None and wants_msgpack(accept):
         return MSGPACK, _encode_msgpack(value)
     return JSON, _encode_json(value)
 
