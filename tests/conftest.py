@@ -173,7 +173,7 @@ def _deployment(request, tmp_path):
 
 @pytest.fixture
 async def nimbus(_deployment):
-    """Runs a test twice: on SQLite and the fast port, and on PostgreSQL and Hypercorn's port.
+    """Runs a test twice: on SQLite and the fast port, and on PostgreSQL and the public port.
 
     The marker `deployments` names others, such as "cluster": two nodes that take requests in turn.
     """

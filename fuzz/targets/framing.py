@@ -1,4 +1,4 @@
-"""The fast port reads a stream as h11 does, or refuses it, however the stream is split."""
+"""Each port reads a stream as h11 does, or refuses it, however the stream is split."""
 
 from collections.abc import Iterable
 
@@ -16,6 +16,7 @@ _CHUNKED = b"Transfer-Encoding: chunked\r\n\r\n"
 _UPGRADE = b"Connection: upgrade\r\nUpgrade: h2c\r\n"
 SEEDS = [
     _GET + _GET,
+    _GET.replace(b"\r", b"") + _GET,
     b"GET / HTTP/1.0\r\nConnection: keep-alive\r\n\r\n" + _GET,
     _POST + b"Expect: 100-continue\r\nContent-Length: 3\r\n\r\nabc" + _GET,
     _POST + _CHUNKED + b'3;a="b"\r\nabc\r\n0\r\nX: y\r\n\r\n' + _GET,
@@ -30,9 +31,9 @@ WORDS = [
 ]
 
 
-def read_with_ours(pieces: Iterable[bytes]) -> tuple[list[Request], bool]:
+def read_with_ours(pieces: Iterable[bytes], is_public: bool) -> tuple[list[Request], bool]:
     """The whole requests that were read, and whether the stream was then refused."""
-    reader, requests, head = RequestReader(), [], None
+    reader, requests, head = RequestReader(takes_typed_heads=is_public), [], None
     try:
         for piece in pieces:
             reader.buffer += piece
@@ -86,9 +87,10 @@ def read_with_h11(stream: bytes) -> list[Request]:
 
 
 def check(data: bytes) -> None:
-    whole, _ = read_with_ours([data])
-    if whole:
-        assert whole == read_with_h11(data)[: len(whole)], "h11 reads other requests"
-    for size in (1, 2 + len(data) % 23):
-        pieces = (data[start : start + size] for start in range(0, len(data), size))
-        assert read_with_ours(pieces)[0] == whole, f"it reads differently in pieces of {size}"
+    for is_public in (False, True):
+        whole, _ = read_with_ours([data], is_public)
+        if whole:
+            assert whole == read_with_h11(data)[: len(whole)], "h11 reads other requests"
+        for size in (1, 2 + len(data) % 23):
+            pieces = (data[start : start + size] for start in range(0, len(data), size))
+            assert read_with_ours(pieces, is_public)[0] == whole, f"pieces of {size} differ"

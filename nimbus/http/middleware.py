@@ -59,6 +59,10 @@ class WorkspaceSecurityMiddleware:
         if scope["type"] != "http":
             if scope["type"] == "websocket":
                 await send({"type": "websocket.close"})
+            else:  # stock Hypercorn fails if the application leaves its lifespan unanswered
+                for stage in ("startup", "shutdown"):
+                    await receive()
+                    await send({"type": f"lifespan.{stage}.complete"})
             return
         exchange = Exchange(self._service, scope)
         try:

@@ -1,7 +1,8 @@
-"""HTTP/1.1 behaviour that the fast port and Hypercorn's port share."""
+"""HTTP/1.1 behaviour that both ports share, with and without TLS."""
 
 import pytest
 import trio
+import trio.testing
 
 from tests.support.faults import WriteFaults
 from tests.support.harness import eventually, expect
@@ -10,6 +11,8 @@ from tests.support.wire import Wire, request_bytes, verify_bytes
 HEALTH = request_bytes("GET", "/healthz")
 KEYS = "/api/v1/api-keys/"
 BODY = b'{"name": "k"}'
+
+pytestmark = pytest.mark.deployments("sqlite-fast", "postgres-public", "sqlite-tls")
 
 
 @pytest.fixture
@@ -87,6 +90,30 @@ async def test_ambiguous_framing_gets_400_and_a_close(wire, framing):
     assert await wire.is_closed()
 
 
+@pytest.mark.parametrize(
+    "typed",
+    [
+        b"GET /healthz HTTP/1.0\n\n",
+        b"GET /healthz HTTP/1.1\nHost: test\n\n",
+        b"GET /healthz HTTP/1.1\r\nHost: test\r\n\n",
+    ],
+)
+@pytest.mark.parametrize("at_once", [True, False])
+async def test_only_the_public_port_takes_a_typed_head_and_then_no_more(
+    nimbus, wire, typed, at_once
+):
+    for piece in [typed + HEALTH] if at_once else typed.splitlines(keepends=True):
+        await wire.send(piece)
+        await trio.testing.wait_all_tasks_blocked(0.01)
+    assert (await wire.answer()).status == (400 if nimbus.port == "fast" else 200)
+    assert await wire.is_closed()
+
+
+async def test_a_bare_line_feed_cannot_hide_a_header_in_a_proxys_request(wire):
+    hiding = request_bytes("GET", "/healthz", None, "X-Note: a\nX-Forwarded-For: 10.0.0.1")
+    assert (await wire.ask(hiding)).status == 400
+
+
 @pytest.mark.parametrize(("size", "status"), [(32_000, 200), (33_000, 431), (200_000, 431)])
 async def test_a_head_may_have_32_kib(wire, size, status):
     answer = await wire.ask(request_bytes("GET", "/healthz", None, "X-Pad: " + "x" * size))
@@ -124,7 +151,8 @@ async def test_connections_are_bounded_and_idle_ones_make_room(nimbus):
     login = request_bytes("POST", "/api/v1/auth/login/", None, "Expect: 100-continue", body=b"{}")
     for wire in idle[1:]:
         assert (await wire.ask(login[:-2])).status == 100
-    async with await Wire.to(nimbus.url) as one_too_many:
+    # No handshake is spent on a connection that has no room, so this answer is never encrypted.
+    async with await Wire.to(nimbus.url.replace("https", "http")) as one_too_many:
         answer = await one_too_many.answer()
     assert (answer.status, answer.headers["retry-after"]) == (503, "1")
     for wire in idle[1:]:

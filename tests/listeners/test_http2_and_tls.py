@@ -11,9 +11,13 @@ import trio
 import trustme
 
 from nimbus.domain.errors import SetupError
+from nimbus.http.app import create_app
 from nimbus.http.listeners.tls import tls_context
 from nimbus.http.wire import asgi
+from tests.support.clock import let_pass
+from tests.support.deployments import on_hypercorn, on_trio
 from tests.support.harness import PASSWORD, expect, open_harness, settings_for
+from tests.support.programs import require_command
 from tests.support.wire import Wire
 
 
@@ -121,3 +125,89 @@ async def test_answers_that_go_unread_hold_up_no_other_login_from_that_address(n
                 heads = [each for each in events if isinstance(each, h2.events.ResponseReceived)]
                 statuses += [dict(head.headers)[b":status"] for head in heads]
         assert statuses == [b"200"] * unread
+
+
+@pytest.mark.parametrize(
+    ("port", "flags", "version"),
+    [
+        ("public", ["--http2-prior-knowledge"], "2"),
+        ("public", ["--http2"], "2"),
+        ("fast", ["--http2"], "1.1"),
+        ("tls", ["--http2"], "2"),
+        ("tls", ["--http1.1"], "1.1"),
+        ("tls", ["--no-alpn", "--tls-max", "1.2"], "1.1"),
+    ],
+)
+async def test_curl_gets_the_version_that_it_asks_for(tmp_path, port, flags, version):
+    curl = require_command("curl")
+    async with open_harness(settings_for(tmp_path), port) as nimbus:
+        key = await (await nimbus.admin()).new_key()
+        options = ["-sSk", "--noproxy", "*", "-H", "@-", "-w", "\n%{http_version}", *flags]
+        done = await trio.run_process(
+            [curl, *options, f"{nimbus.url}/api/v1/auth/verify/"],
+            stdin=f"Authorization: Bearer {key.token}".encode(),
+            capture_stdout=True,
+        )
+    body, spoken = done.stdout.decode().split("\n")
+    assert (json.loads(body)["key_id"], spoken) == (key.id, version)
+
+
+async def test_the_fast_port_refuses_http2(nimbus):
+    async with await Wire.to(nimbus.server.fast_url) as wire:
+        assert (await wire.ask(Http2(wire).connection.data_to_send())).status == 400
+
+
+async def test_a_stop_finishes_an_http2_request_and_closes_an_idle_connection(nimbus, nursery):
+    async with await Wire.to(nimbus.url) as busy, await Wire.to(nimbus.url) as idle:
+        client, other = Http2(busy), Http2(idle)
+        client.begin(1, "POST", "/api/v1/auth/login/", end=False)
+        for each in (client, other):
+            each.begin(3, "GET", "/healthz")
+            assert await each.answer() == {"status": "ok"}
+        nursery.start_soon(nimbus.stop)
+        assert await other.answer() is None
+        client.connection.send_data(1, b"{}", end_stream=True)
+        assert (await client.answer())["code"] == "invalid_request"
+        assert await client.answer() is None
+
+
+@pytest.mark.parametrize("window", [0, 65_535], ids=["unread answer", "idle"])
+async def test_an_http2_connection_has_the_same_time_limits(mock_clock, nimbus, window):
+    async with await Wire.to(nimbus.url) as wire:
+        client = Http2(wire)
+        client.connection.update_settings({h2.settings.SettingCodes.INITIAL_WINDOW_SIZE: window})
+        client.begin(1, "GET", "/healthz")
+        await wire.send(client.connection.data_to_send())
+        await let_pass(77 if window else 32)
+        assert await client.answer() == ({"status": "ok"} if window else None)
+        assert not await wire.stream.receive_some()
+
+
+async def test_the_application_runs_on_stock_hypercorn(nimbus):
+    async with on_hypercorn(create_app(nimbus.service)) as nimbus.url:
+        key = await (await nimbus.admin()).new_key()
+        assert expect(await key.verify(), 200)["key_id"] == key.id
+        made = expect(await key.post("contacts/", {"email": "a@example.com"}), 201)
+        assert expect(await key.get(f"contacts/{made['id']}/"), 200) == made
+
+
+async def test_a_stream_stops_when_its_http2_client_hangs_up(mock_clock):
+    began, ended = trio.Event(), trio.Event()
+
+    async def endless(scope, receive, send):
+        await send({"type": "http.response.start", "status": 200, "headers": []})
+        began.set()
+        try:
+            while True:
+                await send({"type": "http.response.body", "body": bytes(1000), "more_body": True})
+                await trio.lowlevel.checkpoint()
+        finally:
+            ended.set()
+
+    async with on_trio(endless, is_public=True) as url:
+        async with await Wire.to(url) as wire:
+            client = Http2(wire)
+            client.begin(1, "GET", "/")
+            await wire.send(client.connection.data_to_send())
+            await began.wait()
+        await ended.wait()  # the clock stands still, so no time limit does this

@@ -80,6 +80,6 @@ def test_the_code_that_we_replace_is_the_code_that_was_reviewed(owner, name, rev
     assert hashlib.sha256(source.encode()).hexdigest()[:12] in reviewed, source
 
 
-def test_hypercorn_keeps_its_http2_streams_in_the_dict_that_we_replace():
+def test_hypercorn_keeps_its_http2_streams_in_the_dicts_that_we_use():
     protocol = H2Protocol(None, Config(), WorkerContext(None), None, {}, False, None, None, None)
-    assert protocol.streams == {}
+    assert protocol.streams == protocol.stream_buffers == {}

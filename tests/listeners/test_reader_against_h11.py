@@ -1,7 +1,8 @@
-"""The fast port reads a byte stream as h11 does, or refuses it, however the stream is split."""
+"""Each port reads a byte stream as h11 does, or refuses it, however the stream is split."""
 
 import itertools
 
+import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
@@ -104,24 +105,29 @@ def splits(stream, cuts):
 
 
 cuts = st.lists(st.integers(0, 1000), max_size=6)
+on_both_ports = pytest.mark.parametrize("is_public", [False, True], ids=["fast", "public"])
 
 
+@on_both_ports
 @given(st.lists(requests(harmless_headers), min_size=1, max_size=3), cuts)
-def test_well_formed_requests_are_all_read(sent, cuts):
+def test_well_formed_requests_are_all_read(is_public, sent, cuts):
     stream = b"".join(sent)
     expected = read_with_h11(stream)
     assert len(expected) == len(sent)
     for pieces in splits(stream, cuts):
-        assert read_with_ours(pieces) == (expected, False)
+        assert read_with_ours(pieces, is_public) == (expected, False)
 
 
+@on_both_ports
 @settings(max_examples=2500)
 @given(damaged_streams(), cuts)
 @example(b"\r\n" + SMUGGLED, [])
 @example(b"GET  / HTTP/1.1\r\nHost: a\r\n\r\n", [])
 @example(b"GET / HTTP/1.0\r\nConnection: keep-alive\r\n\r\n" + SMUGGLED, [])
-def test_whatever_is_read_is_read_as_h11_reads_it(stream, cuts):
+@example(b"GET / HTTP/1.1\nHost: a\n\n" + SMUGGLED, [])
+@example(b"POST / HTTP/1.1\nHost: a\nContent-Length: 1\n\r\nx" + SMUGGLED, [])
+def test_whatever_is_read_is_read_as_h11_reads_it(is_public, stream, cuts):
     expected = read_with_h11(stream)
-    whole, *others = (read_with_ours(pieces)[0] for pieces in splits(stream, cuts))
+    whole, *others = (read_with_ours(pieces, is_public)[0] for pieces in splits(stream, cuts))
     assert whole == expected[: len(whole)]
     assert others == [whole, whole]

@@ -12,7 +12,7 @@ from tests.support.wire import Wire, request_bytes, verify_bytes
 LOGIN = request_bytes("POST", "/api/v1/auth/login/", body=b'{"email": "a@example.com"}')
 
 
-@pytest.fixture(params=["fast", "public"])
+@pytest.fixture(params=["fast", "public", "tls"])
 def port(request):
     return request.param
 
@@ -95,3 +95,21 @@ async def test_repeated_refusals_are_held_back_but_valid_requests_never(
         mock_clock.jump(1)
         await trio.testing.wait_all_tasks_blocked(0.02)
         assert held == [401]
+
+
+async def test_verdicts_keep_a_connection_open_and_their_end_closes_it(nimbus, mock_clock):
+    key = await (await nimbus.admin()).new_key()
+    async with await Wire.to(nimbus.url) as wire:
+        for _ in range(3):
+            assert (await wire.ask(verify_bytes(key.token))).status == 200
+            await let_pass(70)
+        await let_pass(7)
+        assert await wire.is_closed()
+
+
+@pytest.mark.parametrize("port", ["tls"])
+async def test_a_tls_handshake_has_30_seconds(nimbus, mock_clock):
+    async with await Wire.to(nimbus.url.replace("https", "http")) as wire:
+        await wire.send(b"\x16\x03\x01")
+        await let_pass(31)
+        assert await wire.is_closed()

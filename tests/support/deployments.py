@@ -44,13 +44,14 @@ MODES = [*PROXIES, "trio", "asyncio", "remote-trio", "remote-asyncio"]
 
 
 @asynccontextmanager
-async def on_trio(application):
+async def on_trio(application, **options):
     listener = listen("", "127.0.0.1", 0)
     async with trio.open_nursery() as nursery:
         nursery.start_soon(
-            Port(listener, partial(HttpConnection, application), 1000).serve, trio.Event()
+            Port(listener, partial(HttpConnection, application, **options), 1000).serve,
+            trio.Event(),
         )
-        yield f"http://127.0.0.1:{listener.getsockname()[1]}"
+        yield f"{'https' if options.get('tls') else 'http'}://127.0.0.1:{listener.getsockname()[1]}"
         nursery.cancel_scope.cancel()
 
 

@@ -10,6 +10,7 @@ import trio
 from nimbus.http.server import open_server
 from nimbus.settings.definitions import Settings
 from nimbus.storage.drivers.driver import Statement
+from tests.support.wire import certificate_in
 
 OPERATOR_TOKEN = "an-operator-token-for-tests-only-0123456789"
 GATEWAY_TOKEN = "a-gateway-token-for-tests-only-0123456789"
@@ -207,6 +208,9 @@ def settings_for(folder, database_url=None, **settings):
 
 @asynccontextmanager
 async def open_harness(settings, port="fast", now=START):
+    """The `port` is "fast", "public", or "tls" for the public port with a certificate."""
+    if port == "tls":
+        settings = replace(settings, **certificate_in(settings.data_dir))
     async with trio.open_nursery() as nursery, new_http_client() as http:
         harness = Harness(nursery, http, settings, port)
         harness.clock.now = now

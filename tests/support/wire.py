@@ -1,11 +1,14 @@
 """A bare HTTP/1.1 client: bytes out as they are given, answers read by h11."""
 
 import json
+import ssl
 from dataclasses import dataclass
+from functools import cache
 from urllib.parse import urlsplit
 
 import h11
 import trio
+import trustme
 
 
 @dataclass
@@ -32,6 +35,22 @@ def verify_bytes(token):
     return request_bytes("GET", "/api/v1/auth/verify/", token)
 
 
+@cache
+def _trusting_anyone():
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+    context.check_hostname, context.verify_mode = False, ssl.CERT_NONE
+    return context
+
+
+def certificate_in(folder):
+    """Write a certificate for loopback, and return the settings that name it."""
+    folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    issued = trustme.CA().issue_cert("127.0.0.1")
+    issued.cert_chain_pems[0].write_to_path(folder / "cert.pem")
+    issued.private_key_pem.write_to_path(folder / "key.pem")
+    return {"certfile": folder / "cert.pem", "keyfile": folder / "key.pem"}
+
+
 class Wire:
     def __init__(self, stream):
         self.stream = stream
@@ -42,7 +61,11 @@ class Wire:
         parts = urlsplit(url)
         socket = trio.socket.socket()
         await socket.connect((parts.hostname, parts.port))
-        return cls(trio.SocketStream(socket))
+        stream = trio.SocketStream(socket)
+        if parts.scheme == "https":
+            stream = trio.SSLStream(stream, _trusting_anyone(), https_compatible=True)
+            await stream.do_handshake()
+        return cls(stream)
 
     async def __aenter__(self):
         return self

@@ -82,6 +82,10 @@ class _BodyDrainer:
         await self._send(event)
 
 
+class _ReaderGone(ConnectionError):
+    """Stops a streamed answer whose connection has closed."""
+
+
 class _FinishedStream:
     async def handle(self, event: object) -> None:
         """Ignore an event for a stream that has already been answered."""
@@ -161,6 +165,13 @@ class Http2Connection:
             while not self._is_closed and (data := received or await self._transport.receive()):
                 received = b""
                 await self._protocol.handle(RawData(data))
+        await self._close()
+
+    async def _close(self) -> None:
+        """Handlers finish, but none waits to send: Hypercorn would leave them waiting for ever."""
+        self._is_closed = True
+        for buffer in list(self._protocol.stream_buffers.values()):
+            await buffer.close()
         await self._protocol.handle(Closed())
 
     async def _send(self, event: TransportEvent) -> None:
@@ -175,7 +186,7 @@ class Http2Connection:
             except TimeoutError:
                 self._running.cancel()
             except OSError:
-                await self._protocol.handle(Closed())
+                await self._close()
             await trio.lowlevel.checkpoint()  # Hypercorn's loop over frames has none of its own
 
     @contextmanager
@@ -190,6 +201,8 @@ class Http2Connection:
 
     async def _serve_request(self, scope: Scope, receive: Receive, send: Send) -> None:
         async def send_in_time(event: Event) -> None:
+            if self._is_closed and event.get("more_body"):
+                raise _ReaderGone
             with self._sending():
                 await request.send(event)
 
@@ -207,6 +220,8 @@ class Http2Connection:
                 await send_in_time({"type": "http.response.body", "body": body})
             else:
                 await self._application(scope, request.receive, send_in_time)
+        except _ReaderGone:
+            pass
         finally:
             self._requests -= 1
             self._idle_deadline = trio.current_time() + asgi.IDLE_SECONDS
