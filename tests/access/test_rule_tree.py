@@ -69,6 +69,12 @@ def test_the_tree_decides_as_the_rules_do_one_by_one(listed, paths):
         assert_decided_alike(tree, method, quote("/" + "/".join(segments), safe="/*"))
 
 
+def test_every_spelling_of_a_segment_meets_every_other_as_in_the_plain_matcher():
+    for written, sent, shape in product(["a", *SPELLINGS], SPELLINGS, ["/{}/", "/{}/b", "/b/{}/"]):
+        tree = RuleTree(new_rule(path, None, None) for path in (shape.format(written), "/**"))
+        assert_decided_alike(tree, "GET", shape.format(quote(sent)))
+
+
 @given(st.lists(rules(), max_size=12))
 def test_the_tree_finds_the_first_rule_that_shadows_another(listed):
     tree = RuleTree(listed)
