@@ -5,11 +5,30 @@ import sys
 import tempfile
 from pathlib import Path
 
-from bench import audit, cluster, fairness, guarding, scale, soak, throughput
-from bench.findings import as_table
+from bench import (
+    audit,
+    cluster,
+    fairness,
+    guarding,
+    latency,
+    protocols,
+    proxy,
+    rest,
+    scale,
+    soak,
+    throughput,
+)
+from bench.findings import TABLE_HEAD, as_rows
 
 BENCHMARKS = {
     "throughput": throughput.throughput,
+    "proxy": proxy.proxy,
+    "matching": proxy.matching,
+    "reads": rest.reads,
+    "writes": rest.writes,
+    "latency": latency.latency,
+    "tls": protocols.tls,
+    "http2": protocols.http2,
     "footprint": throughput.footprint,
     "workspaces": scale.workspaces,
     "credentials": scale.credentials,
@@ -26,7 +45,7 @@ def main() -> int:
     parser = argparse.ArgumentParser("bench/run", description=__doc__)
     parser.add_argument("names", nargs="*", help=f"of {', '.join(BENCHMARKS)} (default: all)")
     parser.add_argument("--rounds", type=int, default=5)
-    parser.add_argument("--seconds", type=int, default=4, help="for each target in each round")
+    parser.add_argument("--seconds", type=int, default=2, help="for each target in each round")
     parser.add_argument("--soak-seconds", type=int, default=600)
     parser.add_argument("--audit-rows", type=int, default=1_000_000, help="in the longer log")
     parser.add_argument("--chart", type=Path, help="write the throughput chart to this SVG file")
@@ -34,11 +53,13 @@ def main() -> int:
     if unknown := set(options.names) - set(BENCHMARKS):
         parser.error(f"no benchmark is named {', '.join(unknown)}")
     findings = []
+    print(TABLE_HEAD, flush=True)
     for name in options.names or BENCHMARKS:
         print(name, file=sys.stderr)
         with tempfile.TemporaryDirectory(prefix="nimbus-bench-") as folder:
-            findings += BENCHMARKS[name](Path(folder), options)
-    print(as_table(findings))
+            found = BENCHMARKS[name](Path(folder), options)
+        print(as_rows(found), flush=True)  # at once, so that a later failure loses nothing
+        findings += found
     return 0 if all(finding.met for finding in findings) else 1
 
 

@@ -1,8 +1,6 @@
 """What a long audit log does to reading it, and what counting does to a verdict."""
 
-import contextlib
 import json
-import os
 import statistics
 import subprocess
 import time
@@ -16,6 +14,7 @@ from bench import servers
 from bench.findings import Finding, at_least, under
 from bench.load import alternate, ratio
 from bench.seeding import Seeded, seed
+from bench.versions import check_out, seed_with
 from nimbus.domain.access.callers import Author
 from nimbus.domain.times import format_time
 from nimbus.flows.startup.open_service import open_service
@@ -25,7 +24,6 @@ from nimbus.storage.audit.appending import audit_row
 from nimbus.storage.drivers.driver import Statement
 
 KEYS = 10_000
-_CHECKOUT = Path(__file__).parents[1]
 _RARE_ROWS = 60
 _RARE_ACTION = "session.refresh_token_reused"  # a failure
 _ROWS_PER_COMMIT = 2000
@@ -128,31 +126,18 @@ def long_log(folder: Path, options: Namespace) -> list[Finding]:
         findings.append(Finding(measure, f"{growth:.2f}x", "1.1x or less", growth <= 1.1))
         began = time.perf_counter()
         verify = [servers.PYTHON, "-m", "nimbus", "audit", "verify", "--url", large.fast_url]
-        token = {"NIMBUS_OPERATOR_TOKEN": large.operator_token}
-        report = subprocess.check_output(verify, env=os.environ | token)
+        variables = servers.environment(NIMBUS_OPERATOR_TOKEN=large.operator_token)
+        report = subprocess.check_output(verify, env=variables)
         measure = f"`nimbus audit verify` on {json.loads(report)['rows']:,} rows"
         findings.append(Finding(measure, f"{time.perf_counter() - began:.0f} s"))
     return findings
 
 
-def _check_out_earlier_version(folder: Path) -> None:
+def _earlier_commit() -> str:
     """The last commit with neither the chain nor webhooks."""
-    git = ["git", "-C", _CHECKOUT]
     migrations = [f"nimbus/storage/migrations/000{number}_*" for number in (5, 6)]
-    added = [*git, "log", "--diff-filter=A", "--format=%H", "--", *migrations]
-    first = subprocess.check_output(added, text=True).split()[-1]
-    archive = subprocess.check_output([*git, "archive", f"{first}~", "nimbus", "bench"])
-    folder.mkdir()
-    subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-
-
-def _seed_with(version: Path, data_dir: Path, keys: int) -> list[str]:
-    program = (
-        "import sys, pathlib, bench.seeding as seeding;"
-        "print(*seeding.seed(pathlib.Path(sys.argv[1]), keys=int(sys.argv[2]))[0].keys)"
-    )
-    command = [servers.PYTHON, "-c", program, data_dir, str(keys)]
-    return subprocess.check_output(command, cwd=version, text=True).split()
+    added = ["git", "-C", servers.CHECKOUT, "log", "--diff-filter=A", "--format=%H", "--"]
+    return subprocess.check_output([*added, *migrations], text=True).split()[-1] + "~"
 
 
 async def _write_a_minute(data_dir: Path, seeded: Seeded) -> tuple[float, float]:
@@ -179,19 +164,18 @@ async def _write_a_minute(data_dir: Path, seeded: Seeded) -> tuple[float, float]
 
 
 def counting(folder: Path, options: Namespace) -> list[Finding]:
-    earlier = folder / "earlier"
-    _check_out_earlier_version(earlier)
-    old_keys = _seed_with(earlier, folder / "before", KEYS)
+    earlier = check_out(_earlier_commit(), folder / "earlier")
+    (old,) = seed_with(earlier, folder / "before", keys=KEYS)
     (seeded,) = seed(folder / "after", keys=KEYS)
     findings = []
-    with contextlib.ExitStack() as stack:
-        with contextlib.chdir(earlier):  # `python -m` looks there first
-            before = stack.enter_context(servers.nimbus(folder / "before"))
-        after = stack.enter_context(servers.nimbus(folder / "after"))
+    with (
+        servers.nimbus(folder / "before", checkout=earlier) as before,
+        servers.nimbus(folder / "after") as after,
+    ):
         for name, count in (("one key", 1), (f"{KEYS:,} keys", KEYS)):
             targets = {
-                "before": before.verify(old_keys[:count]),
-                "after": after.verify(seeded.keys[:count]),
+                "before": before.verify(old.keys[:count], fast=True),
+                "after": after.verify(seeded.keys[:count], fast=True),
             }
             rates = alternate(targets, options.rounds, options.seconds)
             measure = f"Verdicts on {name}, against the version without usage, audit and webhooks"

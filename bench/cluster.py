@@ -1,4 +1,8 @@
-"""What a verdict costs a node of a cluster, and PostgreSQL and Valkey, against a single node."""
+"""What a verdict costs a node of a cluster, and PostgreSQL and Valkey.
+
+It is compared with a single node, and with a node of the released version on its fast port, which
+is the faster of that version's two.
+"""
 
 import os
 import statistics
@@ -9,12 +13,14 @@ from pathlib import Path
 
 from bench import servers
 from bench.findings import Finding, at_least
-from bench.load import Rounds, Target, ratio
+from bench.load import Rounds, Target, ratio, warm_up
 from bench.seeding import seed
+from bench.versions import RELEASED, check_out, seed_with
 from tests.support.postgres import Postgres
 from tests.support.valkey import Valkey
 
 WORKSPACES = 1000
+_OLD_NODE = f"node of {RELEASED}"
 
 
 @contextmanager
@@ -46,11 +52,14 @@ def _cpu_seconds(process_id: int) -> float:
     return ticks / os.sysconf("SC_CLK_TCK")
 
 
-def _microseconds_each(target: Target, seconds: int, processes: dict[str, int]) -> dict[str, float]:
+def _measure(
+    target: Target, seconds: int, processes: dict[str, int]
+) -> tuple[float, dict[str, float]]:
+    """The verdicts a second, and the microseconds of CPU that each process spent on one."""
     before, answered = {name: _cpu_seconds(pid) for name, pid in processes.items()}, target.answered
-    target.requests_per_second(seconds)
+    rate = target.requests_per_second(seconds)
     verdicts = target.answered - answered
-    return {
+    return rate, {
         name: (_cpu_seconds(pid) - before[name]) / verdicts * 1e6 for name, pid in processes.items()
     }
 
@@ -63,6 +72,13 @@ def cluster(folder: Path, options: Namespace) -> list[Finding]:
         single = stack.enter_context(servers.nimbus(folder / "single"))
         flags = ("--database-url", url, "--redis-url", valkey.url)
         node = stack.enter_context(servers.nimbus(folder / "node", *flags))
+        released, old_url = check_out(RELEASED, folder / "released"), postgres.new_database()
+        old = seed_with(released, folder / "old", count=WORKSPACES, database_url=old_url)
+        old_keys = [each.keys[0] for each in old]
+        old_flags = ("--database-url", old_url, "--redis-url", valkey.url)
+        old_node = stack.enter_context(
+            servers.nimbus(folder / "old", *old_flags, checkout=released)
+        )
         in_cluster = {
             "node": node.pid,
             "PostgreSQL": postgres.process_id,
@@ -73,21 +89,25 @@ def cluster(folder: Path, options: Namespace) -> list[Finding]:
             targets = [
                 (single.verify(keys_alone[:count]), {"single": single.pid}),
                 (node.verify(keys[:count]), in_cluster),
+                (old_node.verify(old_keys[:count], fast=True), {_OLD_NODE: old_node.pid}),
             ]
             for target, _ in targets:
-                target.requests_per_second(4)
+                warm_up(target)
+            rates: Rounds = {}
             costs: Rounds = {}
             for _ in range(options.rounds):
                 for target, processes in targets:
-                    for name, cost in _microseconds_each(
-                        target, options.seconds, processes
-                    ).items():
+                    rate, spent = _measure(target, options.seconds, processes)
+                    rates.setdefault(next(iter(processes)), []).append(rate)
+                    for name, cost in spent.items():
                         costs.setdefault(name, []).append(cost)
             each = ", ".join(
                 f"{name} {statistics.median(cost):.0f} µs" for name, cost in costs.items()
             )
             measure = f"A node's verdicts per second of its CPU against a single node's, {case}"
+            against_old = f"A node's verdicts a second against a {_OLD_NODE}, {case}"
             findings += [
+                at_least(against_old, ratio(rates, "node", _OLD_NODE), 1),
                 at_least(measure, ratio(costs, "single", "node"), 0.4),
                 Finding(f"CPU for a verdict, {case}", each),
             ]

@@ -8,14 +8,26 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
+from bench import servers
 from bench.findings import Finding, at_least
+from bench.load import pinned
+
+_MOST_ROUNDS = 3  # One takes over a minute.
+_ON_BOTH_PORTS = ("fair-share", "limits", "revocation")
 
 
-def _run_once(folder: Path) -> dict[str, Any]:
-    """Each scenario's figures. The command gives the server one core and the load the others."""
-    done = subprocess.run(
-        [sys.executable, "-m", "nimbus", "loadtest"], cwd=folder, capture_output=True, text=True
-    )
+def _run_once(folder: Path, *, fast: bool) -> dict[str, Any]:
+    """Each scenario's figures, from a new server."""
+    folder.mkdir()
+    with servers.nimbus(folder / "data") as server:
+        words = [*_ON_BOTH_PORTS, "--url", server.fast_url] if fast else ["--url", server.url]
+        done = subprocess.run(
+            pinned("load", [servers.PYTHON, "-m", "nimbus", "loadtest", *words]),
+            cwd=folder,
+            env=servers.environment(NIMBUS_OPERATOR_TOKEN=server.operator_token),
+            capture_output=True,
+            text=True,
+        )
     if done.returncode not in (0, 1):
         raise SystemExit(done.stderr)
     scenarios = json.loads((folder / "nimbus-loadtest.json").read_text())["scenarios"]
@@ -42,11 +54,7 @@ def _neighbours(runs: list[dict[str, Any]]) -> list[Finding]:
     return findings
 
 
-def fairness(folder: Path, options: Namespace) -> list[Finding]:
-    runs = []
-    for number in range(options.rounds):
-        print(f"  round {number + 1} of {options.rounds}", file=sys.stderr)
-        runs.append(_run_once(folder))
+def _guarantees(runs: list[dict[str, Any]]) -> list[Finding]:
     index = statistics.median(run["fair-share"]["index"] for run in runs)
     allowances = [each for run in runs for each in run["limits"].values()]
     excess = sum(max(0, each["admitted"] - each["most"]) for each in allowances)
@@ -54,7 +62,6 @@ def fairness(folder: Path, options: Namespace) -> list[Finding]:
     leaked = sum(run["revocation"]["admitted_after"] for run in runs)
     return [
         at_least("Jain's index of tenants on 256 and 32 connections", index, 0.95, ""),
-        *_neighbours([run["noisy-neighbour"] for run in runs]),
         Finding("Admitted above the allowance, in all rounds", str(excess), "0", not excess),
         Finding(
             "Worst shortfall from the allowance",
@@ -63,4 +70,21 @@ def fairness(folder: Path, options: Namespace) -> list[Finding]:
             shortfall <= 0.01,
         ),
         Finding("Admitted after revocation, in all rounds", str(leaked), "0", not leaked),
+    ]
+
+
+def fairness(folder: Path, options: Namespace) -> list[Finding]:
+    rounds = min(options.rounds, _MOST_ROUNDS)
+    runs: dict[str, list[dict[str, Any]]] = {"default": [], "fast": []}
+    for number in range(rounds):
+        print(f"  round {number + 1} of {rounds}", file=sys.stderr)
+        for port, of_port in runs.items():
+            of_port.append(_run_once(folder / f"{port}-{number}", fast=port == "fast"))
+    return [
+        *(
+            finding._replace(measure=f"{finding.measure}, {port} port")
+            for port, of_port in runs.items()
+            for finding in _guarantees(of_port)
+        ),
+        *_neighbours([run["noisy-neighbour"] for run in runs["default"]]),
     ]

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+TABLE_HEAD = "| Measure | Result | Target |\n|---|---|---|"
+
 
 class Finding(NamedTuple):
     measure: str
@@ -18,9 +20,9 @@ def under(measure: str, value: float, highest: float, unit: str) -> Finding:
     return Finding(measure, f"{value:.3g} {unit}", f"under {highest} {unit}", value < highest)
 
 
-def as_table(findings: list[Finding]) -> str:
+def as_rows(findings: list[Finding]) -> str:
     rows = [
         f"| {each.measure} | {each.value} | {each.target}{'' if each.met else ' **missed**'} |"
         for each in findings
     ]
-    return "\n".join(["| Measure | Result | Target |", "|---|---|---|", *rows])
+    return "\n".join(rows)

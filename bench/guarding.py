@@ -20,7 +20,7 @@ PATH = "api/v1/campaigns/"
 def _batch(server: servers.Nimbus, folder: Path, keys: list[str]) -> Target:
     token = (folder / "gateway-token").read_text().strip()
     items = [{"token": key, "scope": "contacts:read", "ip": "127.0.0.1"} for key in keys]
-    url, body = f"{server.fast_url}/api/v1/auth/verify/batch/", json.dumps({"requests": items})
+    url, body = f"{server.url}/api/v1/auth/verify/batch/", json.dumps({"requests": items})
     answer = httpx.post(
         url, content=body, headers={"Authorization": f"Bearer {token}"}, trust_env=False
     )
@@ -48,7 +48,7 @@ def guarding(folder: Path, options: Namespace) -> list[Finding]:
             servers.nimbus(folder / "nimbus", "--trusted-proxy", "127.0.0.1")
         )
         bare = stack.enter_context(servers.ceiling())
-        nginx, plain_nginx = stack.enter_context(servers.nginx(folder, nimbus.fast_url, bare.url))
+        nginx, plain_nginx = stack.enter_context(servers.nginx(folder, nimbus.url, bare.url))
         targets = {
             "single": nimbus.verify(own.keys),
             "batch": _batch(nimbus, folder / "nimbus", own.keys),

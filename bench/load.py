@@ -1,15 +1,26 @@
-"""wrk on a core of its own, in alternating rounds."""
+"""wrk or h2load on a core of its own, in alternating rounds."""
 
 import os
+import re
 import statistics
 import subprocess
 import sys
 import tempfile
+import time
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import cycle
 from pathlib import Path
+from urllib.parse import urlsplit
+
+from bench.findings import Finding
+from nimbus.cli.loadtest.traffic import SERIAL
 
 CONNECTIONS = 64
+UNIQUE = SERIAL.decode()
+_STREAMS = 8  # on each HTTP/2 connection
+_BUSY_SHARE = 0.9
 Rounds = dict[str, list[float]]
 
 
@@ -21,27 +32,79 @@ def pinned(role: str, command: Sequence[object]) -> list[str]:
     return ["taskset", "-c", str(cores[role == "load"]), *map(str, command)]
 
 
+def _children_cpu_seconds() -> float:
+    return os.times().children_user + os.times().children_system
+
+
 @dataclass
 class Target:
+    """What to send and where. `UNIQUE`, once in the headers or the body, never repeats."""
+
     url: str
     authorizations: Sequence[str] = ("none",)
     body: str = ""  # makes the request a POST
+    more_headers: Sequence[Mapping[str, str]] = ({},)  # taken in turn, as the authorizations are
     answered: int = 0
+    load_shares: list[float] = field(default_factory=list)  # of its core, that wrk used in each run
+    _sent: int = 0
+
+    @cached_property
+    def requests(self) -> list[bytes]:
+        parts = urlsplit(self.url)
+        path = f"{parts.path}?{parts.query}".removesuffix("?")
+        count = max(len(self.authorizations), len(self.more_headers))
+        requests = []
+        for _, authorization, more in zip(
+            range(count), cycle(self.authorizations), cycle(self.more_headers)
+        ):
+            headers = {"Host": parts.netloc, "Authorization": authorization, **more}
+            if self.body:
+                headers["Content-Type"] = "application/json"
+                headers["Content-Length"] = str(len(self.body.encode()))
+            lines = [f"{'POST' if self.body else 'GET'} {path} HTTP/1.1"]
+            lines += (f"{name}: {value}" for name, value in headers.items())
+            requests.append("\r\n".join([*lines, "", self.body]).encode())
+        return requests
 
     def requests_per_second(self, seconds: int) -> float:
         script = Path(__file__).with_name("rotate.lua")
-        with tempfile.NamedTemporaryFile("w") as lines:
-            start = self.answered % len(self.authorizations)  # go on where the last run stopped
-            lines.write("\n".join([*self.authorizations[start:], *self.authorizations[:start]]))
-            lines.flush()
+        with tempfile.NamedTemporaryFile() as file:
+            file.write(b"\0".join([*self.requests, b""]))
+            file.flush()
             options = ["-t1", f"-c{CONNECTIONS}", f"-d{seconds}s", "--timeout=10s", "-s", script]
-            command = pinned("load", ["wrk", *options, self.url, "--", lines.name, self.body])
-            output = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+            command = ["wrk", *options, self.url, "--", file.name, self._sent, UNIQUE]
+            cpu_before = _children_cpu_seconds()
+            output = subprocess.check_output(pinned("load", command), text=True)
         requests, microseconds, failed = map(int, output.partition("RESULT")[2].split())
         if failed or not requests:
             raise SystemExit(f"{failed} requests to {self.url} failed:\n{output}")
+        self.load_shares.append((_children_cpu_seconds() - cpu_before) / microseconds * 1e6)
         self.answered += requests
-        return requests / microseconds * 1e6
+        # wrk leaves a request unanswered on each connection, and builds one that it never sends.
+        self._sent += requests + CONNECTIONS + 1
+        rate = requests / microseconds * 1e6
+        time.sleep(CONNECTIONS / rate)  # or the server would finish those in the next one's turn
+        return rate
+
+
+class Http2Target(Target):
+    """h2load, with as many streams as wrk has connections. It sends the first authorization."""
+
+    def requests_per_second(self, seconds: int) -> float:
+        options = [f"-c{CONNECTIONS // _STREAMS}", f"-m{_STREAMS}", f"-D{seconds}", "--npn-list=h2"]
+        command = ["h2load", *options, "-H", f"authorization: {self.authorizations[0]}", self.url]
+        output = subprocess.check_output(pinned("load", command), text=True)
+        counts = re.search(r"(\d+) succeeded, 0 failed, 0 errored", output)
+        if not counts or not int(counts[1]):
+            raise SystemExit(f"Requests to {self.url} failed:\n{output}")
+        self.answered += int(counts[1])
+        return int(counts[1]) / seconds
+
+
+def warm_up(target: Target) -> None:
+    """Send for long enough that each credential is seen, and its actor starts."""
+    while target.answered < 2 * len(target.authorizations):
+        target.requests_per_second(2)
 
 
 def alternate(targets: Mapping[str, Target], rounds: int, seconds: int) -> Rounds:
@@ -50,9 +113,7 @@ def alternate(targets: Mapping[str, Target], rounds: int, seconds: int) -> Round
     Within a round they take turns a second at a time, since a shared host's speed drifts.
     """
     for target in targets.values():
-        # Long enough for each credential to be seen, and its actor to start.
-        while target.answered < 2 * len(target.authorizations):
-            target.requests_per_second(2)
+        warm_up(target)
     rates: Rounds = {name: [] for name in targets}
     for number in range(rounds):
         print(f"  round {number + 1} of {rounds}", file=sys.stderr)
@@ -67,3 +128,14 @@ def alternate(targets: Mapping[str, Target], rounds: int, seconds: int) -> Round
 def ratio(rates: Rounds, name: str, baseline: str) -> float:
     """The median of the rounds' ratios, so that a slow minute affects both sides alike."""
     return statistics.median(a / b for a, b in zip(rates[name], rates[baseline], strict=True))
+
+
+def rate_findings(targets: Mapping[str, Target], rates: Rounds, baseline: str) -> list[Finding]:
+    """Each target's rate, fastest first, and whether it may be the load's limit instead."""
+    findings = []
+    for name in sorted(rates, key=lambda name: -statistics.median(rates[name])):
+        value = f"{statistics.median(rates[name]):,.0f}/s, {ratio(rates, name, baseline):.2f}x"
+        if statistics.median(targets[name].load_shares or [0]) > _BUSY_SHARE:
+            value += " or more, since wrk's core was full"
+        findings.append(Finding(name, value))
+    return findings

@@ -1,17 +1,25 @@
--- Sends each line of the file named after "--" as the Authorization header, in turn.
--- A second argument is a body to POST.
-local requests, position = {}, 0
+-- Sends the requests of a file in turn. Arguments: the file, in which a NUL ends each request; how
+-- many were sent before; and a placeholder, which becomes the request's number.
+local heads, tails, number, digits = {}, {}, 0, ""
 
 function init(args)
-  local body = args[2] ~= "" and args[2] or nil
-  for credential in io.lines(args[1]) do
-    requests[#requests + 1] = wrk.format(body and "POST", nil, { Authorization = credential }, body)
+  number, digits = tonumber(args[2]), "%s%0" .. #args[3] .. "d%s"
+  local text, start = assert(io.open(args[1], "rb")):read("*a"), 1
+  while start <= #text do
+    local stop = text:find("\0", start, true)
+    local whole = text:sub(start, stop - 1)
+    local first, last = whole:find(args[3], 1, true)
+    heads[#heads + 1] = first and whole:sub(1, first - 1) or whole
+    tails[#heads] = first and whole:sub(last + 1) or false
+    start = stop + 1
   end
 end
 
 function request()
-  position = position % #requests + 1
-  return requests[position]
+  local position = number % #heads + 1
+  number = number + 1
+  local tail = tails[position]
+  return tail and digits:format(heads[position], number, tail) or heads[position]
 end
 
 function done(summary)

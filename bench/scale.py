@@ -20,8 +20,8 @@ def workspaces(folder: Path, options: Namespace) -> list[Finding]:
         rates = alternate(targets, options.rounds, options.seconds)
         peak = large.megabytes("VmHWM")
     return [
-        at_least(f"{WORKSPACES:,} active workspaces against one", ratio(rates, "many", "one"), 0.6),
-        under(f"Peak memory with {WORKSPACES:,} active workspaces", peak, 400, "MB"),
+        at_least(f"{WORKSPACES:,} active workspaces against one", ratio(rates, "many", "one"), 0.8),
+        under(f"Peak memory with {WORKSPACES:,} active workspaces", peak, 300, "MB"),
     ]
 
 

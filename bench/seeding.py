@@ -20,10 +20,12 @@ from nimbus.flows.service.service import Service
 from nimbus.flows.startup.open_service import open_service
 from nimbus.settings.definitions import Settings
 
+KINDS = ("API key", "JWT")
+CLIENT_NETWORK = "198.18.0.0/15"  # set aside for benchmarks by RFC 2544
 _KEY_TERMS = {
     "name": "bench",
     "scopes": ("campaigns:read", "contacts:read", "contacts:write"),
-    "allowed_cidrs": ("127.0.0.0/8",),
+    "allowed_cidrs": ("127.0.0.0/8", CLIENT_NETWORK),
     "expires_at": 2.0**34,
 }
 
@@ -33,6 +35,9 @@ class Seeded:
     workspace_id: str = ""
     keys: list[str] = field(default_factory=list)
     tokens: list[str] = field(default_factory=list)
+
+    def by_kind(self) -> dict[str, list[str]]:
+        return dict(zip(KINDS, (self.keys, self.tokens), strict=True))
 
 
 async def _fill(service: Service, seeded: Seeded, keys: int, sessions: int) -> None:

@@ -6,66 +6,67 @@ from argparse import Namespace
 from contextlib import ExitStack
 from pathlib import Path
 
-import httpx
-
-from bench import servers
+from bench import peer_servers, servers
 from bench.findings import Finding, at_least, under
-from bench.load import Target, alternate, ratio
-from bench.seeding import seed
+from bench.load import alternate, rate_findings, ratio
+from bench.proxy import proxy_targets
+from bench.seeding import KINDS, seed
+from bench.servers import EMPTY
 from nimbus.cli.loadtest.charts import bar_chart
 from nimbus.cli.loadtest.scenario import Bar, Chart
 
-EMPTY = "FastAPI, empty route"
-CEILING = "Ceiling: empty ASGI on the fast port"
-OURS = ("Nimbus fast port, API key", "Nimbus fast port, JWT")
-PEERS = ("FastAPI, key and limit in Redis", "Django REST framework, key and throttle")
+ASGI = "Empty ASGI application on Nimbus's listener"
+FASTIFY = "Fastify, key and limit in memory"
+NGINX = "nginx, map and limit_req"
+PYTHON_PEERS = ("FastAPI, key and limit in Redis", "Django REST framework, key and throttle")
 
 
-def _charged(server: servers.Nimbus, workspace_id: str) -> int:
-    url = f"{server.fast_url}/api/v1/operator/workspaces/{workspace_id}/api-keys/"
-    headers = {"Authorization": f"Bearer {server.operator_token}"}
-    return int(
-        httpx.get(url, headers=headers, trust_env=False).json()["results"][0]["request_count"]
-    )
+def _ours(port: str, kind: str) -> str:
+    return f"Nimbus {port} port, {kind}"
 
 
 def throughput(folder: Path, options: Namespace) -> list[Finding]:
     (seeded,) = seed(folder / "nimbus", sessions=1)
     with ExitStack() as stack:
         nimbus = stack.enter_context(servers.nimbus(folder / "nimbus"))
-        with_key = {
-            OURS[0]: nimbus.verify(seeded.keys),
-            "Nimbus public port, API key": nimbus.verify(seeded.keys, public=True),
-            "Nimbus fast port, list contacts": Target(
-                f"{nimbus.fast_url}/api/v1/contacts/", [f"Bearer {seeded.keys[0]}"]
-            ),
+        ours = {
+            _ours(port, kind): nimbus.verify(tokens, fast=port == "fast")
+            for kind, tokens in seeded.by_kind().items()
+            for port in ("default", "fast")
         }
         targets = {
-            CEILING: stack.enter_context(servers.ceiling()),
-            OURS[0]: with_key[OURS[0]],
+            NGINX: stack.enter_context(peer_servers.nginx_limits(folder)),
+            ASGI: stack.enter_context(servers.ceiling()),
+            FASTIFY: stack.enter_context(peer_servers.fastify()),
+            **ours,
             EMPTY: stack.enter_context(servers.fastapi_empty()),
-            OURS[1]: nimbus.verify(seeded.tokens),
-            PEERS[0]: stack.enter_context(servers.fastapi_limits(folder)),
-            PEERS[1]: stack.enter_context(servers.django_keys(folder)),
-        } | with_key
+            PYTHON_PEERS[0]: stack.enter_context(peer_servers.fastapi_limits(folder)),
+            PYTHON_PEERS[1]: stack.enter_context(peer_servers.django_keys(folder)),
+        }
+        if options.chart:  # Bars can only be compared if they come from the same rounds.
+            targets |= stack.enter_context(proxy_targets(folder))
         rates = alternate(targets, options.rounds, options.seconds)
-        if _charged(nimbus, seeded.workspace_id) < sum(each.answered for each in with_key.values()):
-            raise SystemExit("Some requests were answered without being charged.")
+        with_key = [target for name, target in ours.items() if name.endswith(KINDS[0])]
+        nimbus.require_charged(seeded.workspace_id, with_key)
 
-    medians = {name: statistics.median(values) for name, values in rates.items()}
-    findings = [
-        Finding(name, f"{medians[name]:,.0f}/s, {ratio(rates, name, EMPTY):.2f}x the empty route")
-        for name in sorted(medians, key=medians.__getitem__, reverse=True)
-    ]
+    findings = rate_findings(targets, rates, EMPTY)
     if options.chart:
-        bars = [Bar(each.measure, medians[each.measure]) for each in findings]
+        left_out = {ASGI, *(_ours("fast", kind) for kind in KINDS)}
+        shown = [each.measure for each in findings if each.measure not in left_out]
+        bars = [Bar(name, statistics.median(rates[name])) for name in shown]
         options.chart.write_text(bar_chart(Chart("Requests a second on one core", bars)) + "\n")
-    fastest_peer = max(PEERS, key=medians.__getitem__)
-    for name in OURS:
+    python_peer = max(PYTHON_PEERS, key=lambda name: statistics.median(rates[name]))
+    for name in ours:
         findings += [
-            at_least(f"{name} against the empty route", ratio(rates, name, EMPTY), 1.3),
-            at_least(f"{name} against the fastest peer", ratio(rates, name, fastest_peer), 4),
-            Finding(f"{name} as a share of the ceiling", f"{ratio(rates, name, CEILING):.0%}"),
+            at_least(f"{name} against the empty route", ratio(rates, name, EMPTY), 3),
+            at_least(f"{name} against Fastify", ratio(rates, name, FASTIFY), 1.3),
+        ]
+    for kind in KINDS:
+        name, fast = _ours("default", kind), _ours("fast", kind)
+        findings += [
+            at_least(f"{name} against the fast port", ratio(rates, name, fast), 0.95),
+            at_least(f"{name} against the faster Python peer", ratio(rates, name, python_peer), 4),
+            Finding(f"{name} as a share of nginx", f"{ratio(rates, name, NGINX):.0%}"),
         ]
     return findings
 
