@@ -44,6 +44,7 @@ class Target:
     authorizations: Sequence[str] = ("none",)
     body: str = ""  # makes the request a POST
     more_headers: Sequence[Mapping[str, str]] = ({},)  # taken in turn, as the authorizations are
+    lead_in_seconds: int = 0  # sent before each run but not counted, if the start is untypical
     answered: int = 0
     load_shares: list[float] = field(default_factory=list)  # of its core, that wrk used in each run
     _sent: int = 0
@@ -67,22 +68,24 @@ class Target:
         return requests
 
     def requests_per_second(self, seconds: int) -> float:
-        script = Path(__file__).with_name("rotate.lua")
+        script, lead_in = Path(__file__).with_name("rotate.lua"), self.lead_in_seconds
         with tempfile.NamedTemporaryFile() as file:
             file.write(b"\0".join([*self.requests, b""]))
             file.flush()
-            options = ["-t1", f"-c{CONNECTIONS}", f"-d{seconds}s", "--timeout=10s", "-s", script]
-            command = ["wrk", *options, self.url, "--", file.name, self._sent, UNIQUE]
+            options = ["-t1", f"-c{CONNECTIONS}", f"-d{lead_in + seconds}s", "--timeout=10s"]
+            arguments = [file.name, self._sent, UNIQUE, lead_in]
+            command = ["wrk", *options, "-s", script, self.url, "--", *arguments]
             cpu_before = _children_cpu_seconds()
             output = subprocess.check_output(pinned("load", command), text=True)
-        requests, microseconds, failed = map(int, output.partition("RESULT")[2].split())
-        if failed or not requests:
+        requests, sent_early, microseconds, failed = map(int, output.partition("RESULT")[2].split())
+        # wrk keeps a request open on each connection, and builds one that it never sends.
+        counted = requests - max(0, sent_early - CONNECTIONS - 1)
+        if failed or counted <= 0:
             raise SystemExit(f"{failed} requests to {self.url} failed:\n{output}")
         self.load_shares.append((_children_cpu_seconds() - cpu_before) / microseconds * 1e6)
         self.answered += requests
-        # wrk leaves a request unanswered on each connection, and builds one that it never sends.
         self._sent += requests + CONNECTIONS + 1
-        rate = requests / microseconds * 1e6
+        rate = counted / (microseconds / 1e6 - lead_in)
         time.sleep(CONNECTIONS / rate)  # or the server would finish those in the next one's turn
         return rate
 
@@ -92,6 +95,7 @@ class Http2Target(Target):
 
     def requests_per_second(self, seconds: int) -> float:
         options = [f"-c{CONNECTIONS // _STREAMS}", f"-m{_STREAMS}", f"-D{seconds}", "--npn-list=h2"]
+        options.append(f"--warm-up-time={self.lead_in_seconds}")
         command = ["h2load", *options, "-H", f"authorization: {self.authorizations[0]}", self.url]
         output = subprocess.check_output(pinned("load", command), text=True)
         counts = re.search(r"(\d+) succeeded, 0 failed, 0 errored", output)

@@ -28,12 +28,14 @@ def _compare(
         for name, (target_class, uses_tls, kind) in cases.items():
             server, seeded = (with_tls, secure) if uses_tls else (without_tls, plain)
             verify = server.verify(seeded.by_kind()[kind])
-            targets[name] = target_class(verify.url, verify.authorizations)
+            targets[name] = target_class(
+                verify.url, verify.authorizations, lead_in_seconds=int(uses_tls)
+            )
         return rate_findings(targets, alternate(targets, options.rounds, options.seconds), PLAIN)
 
 
 def tls(folder: Path, options: Namespace) -> list[Finding]:
-    """Connections are kept open, so this is the cost of encryption more than of handshakes."""
+    """The cost of encryption on open connections. The handshakes fall into the lead-in."""
     cases = {f"HTTP/1.1 over TLS, {kind}": (Target, True, kind) for kind in KINDS}
     return _compare(folder, options, cases)
 

@@ -57,7 +57,9 @@ def reads(folder: Path, options: Namespace) -> list[Finding]:
 
 def _creating(server: servers.Nimbus, seeded: Seeded, kind: str) -> Target:
     body = json.dumps({"email": f"{UNIQUE}.{KINDS.index(kind)}@example.com", **_DETAILS})
-    return Target(f"{server.url}/api/v1/contacts/", [f"Bearer {seeded.by_kind()[kind][0]}"], body)
+    (token,) = seeded.by_kind()[kind]
+    # All connections begin at once, and no write ends until most of their requests have been read.
+    return Target(f"{server.url}/api/v1/contacts/", [f"Bearer {token}"], body, lead_in_seconds=1)
 
 
 def writes(folder: Path, options: Namespace) -> list[Finding]:
