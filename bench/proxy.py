@@ -15,6 +15,7 @@ from bench.load import UNIQUE, Rounds, Target, alternate, rate_findings, ratio
 from bench.route_files import Table, request_for, write_rules
 from bench.seeding import CLIENT_NETWORK, KINDS, Seeded, seed
 from nimbus.domain.access.route_rules import decide
+from nimbus.domain.access.rule_tree import RuleTree
 from nimbus.settings.rules_file import load_rules
 
 WORKSPACES, CREDENTIALS_EACH, RULES = 40, 5, 300
@@ -77,22 +78,31 @@ def proxy(folder: Path, options: Namespace) -> list[Finding]:
     ]
 
 
+def _requests(rules: RuleTree, tables: list[Table], in_use: int) -> list[tuple[str, str]]:
+    """Requests for the last rules, which a matcher that tried one at a time would reach last."""
+    chance, requests = random.Random(0), []
+    for number in range(_CLIENTS):
+        index = -1 - chance.randrange(in_use)
+        method, target = request_for(tables[index], f"ws_{number:024}", chance)
+        requests.append((method, target.replace(UNIQUE, f"{number:010}")))
+        if decide(rules, *requests[-1]).rule is not rules.in_order[index]:
+            raise SystemExit(f"Another rule than {tables[index]} decided {target}.")
+    return requests
+
+
 def matching(folder: Path, options: Namespace) -> list[Finding]:
-    """`decide` alone, in this process."""
-    chance, cases, load_seconds = random.Random(0), {}, {}
-    for count in (FEW_RULES, MANY_RULES):
-        tables = write_rules(file := folder / f"{count}.toml", count)
+    """`decide` alone. With all rules in use, the tree also outgrows the processor's cache."""
+    cases, file = {}, folder / "routes.toml"
+    for count, in_use in (
+        (FEW_RULES, FEW_RULES),
+        (MANY_RULES, FEW_RULES),
+        (MANY_RULES, MANY_RULES),
+    ):
+        tables = write_rules(file, count)
         began = time.process_time()
         rules = load_rules(file)
-        load_seconds[count] = time.process_time() - began
-        requests = []
-        for number in range(_CLIENTS):
-            index = chance.randrange(count)
-            method, target = request_for(tables[index], f"ws_{number:024}", chance)
-            requests.append((method, target.replace(UNIQUE, f"{number:010}")))
-            if decide(rules, *requests[-1]).rule is not rules.in_order[index]:
-                raise SystemExit(f"Another rule than {tables[index]} decided {target}.")
-        cases[f"{count:,}"] = rules, requests
+        load_seconds = time.process_time() - began
+        cases[f"{count:,} rules ({in_use:,} in use)"] = rules, _requests(rules, tables, in_use)
     costs: Rounds = {name: [] for name in cases}
     for _ in range(5 * options.rounds):
         for name, (rules, requests) in cases.items():
@@ -100,13 +110,13 @@ def matching(folder: Path, options: Namespace) -> list[Finding]:
             for method, target in requests:
                 decide(rules, method, target)
             costs[name].append((time.process_time() - began) / len(requests) * 1e6)
-    few, many = cases
+    few, many, _ = cases
     growth = ratio(costs, many, few)
     return [
         *(
-            Finding(f"Matching a request among {name} rules", f"{statistics.median(each):.1f} µs")
+            Finding(f"Matching a request among {name}", f"{statistics.median(each):.1f} µs")
             for name, each in costs.items()
         ),
-        Finding(f"{many} rules against {few}", f"{growth:.2f}x", "1.5x or less", growth <= 1.5),
-        under(f"Loading a file of {many} rules", load_seconds[MANY_RULES], 1, "s"),
+        Finding(f"{many} against {FEW_RULES}", f"{growth:.2f}x", "1.2x or less", growth <= 1.2),
+        under(f"Loading a file of {MANY_RULES:,} rules", load_seconds, 1, "s"),
     ]
