@@ -76,7 +76,9 @@ class Guard:
         async def send_with_limits(event: Event) -> None:
             if event["type"] == "http.response.start":
                 # Browsers refuse a repeated Allow-Origin header, so the application's is dropped.
-                ours = {name for name, _ in added} - {b"vary"} | {b"access-control-allow-origin"}
+                ours = dict(added)
+                ours[b"access-control-allow-origin"] = b""
+                ours.pop(b"vary", None)
                 own = [each for each in event.get("headers", ()) if each[0].lower() not in ours]
                 event = {**event, "headers": own + added}
             await send(event)

@@ -18,14 +18,17 @@ log = logging.getLogger(__name__)
 
 LARGEST_BATCH = 100
 _BATCHES_IN_FLIGHT = 8  # so that a workspace which is slow to answer does not hold up all others
-_MOST_WAITING = 10_000
+_MOST_BATCHES_WAITING = 100
 
 
-class _Waiting:
-    def __init__(self, question: Question) -> None:
-        self.question = question
-        self.answer: Answer | None = None
-        self.done = anyio.Event()
+class _Batch:
+    """Questions and their answers, by number. All who asked wait for one event."""
+
+    def __init__(self) -> None:
+        self.size = 0  # including questions that were withdrawn
+        self.questions: dict[int, Question] = {}
+        self.answers: dict[int, Answer] = {}
+        self.done = trio.Event() if sniffio.current_async_library() == "trio" else asyncio.Event()
 
 
 class QuestionBatcher:
@@ -38,28 +41,31 @@ class QuestionBatcher:
     ) -> None:
         self._timeout_seconds = timeout_seconds
         self._ask_all = ask_all
-        self._waiting: deque[_Waiting] = deque()
+        self._waiting: deque[_Batch] = deque()
         self._senders = 0
         self._is_gathering = False
         self._failing = False
         self._asyncio_tasks: set[asyncio.Task[None]] = set()
 
     async def ask(self, question: Question) -> Answer:
-        if len(self._waiting) >= _MOST_WAITING:
-            return refusal(overloaded())
-        waiting = _Waiting(question)
-        self._waiting.append(waiting)
+        if not self._waiting or self._waiting[-1].size == LARGEST_BATCH:
+            if len(self._waiting) >= _MOST_BATCHES_WAITING:
+                return refusal(overloaded())
+            self._waiting.append(_Batch())
+        batch = self._waiting[-1]
+        number = batch.size = batch.size + 1
+        batch.questions[number] = question
         if not self._is_gathering and self._senders < _BATCHES_IN_FLIGHT:
             self._is_gathering = True
             self._senders += 1
             self._start_background_task(self._send_batches)
         if self._timeout_seconds is None:
-            await waiting.done.wait()
+            await batch.done.wait()
         else:
             with anyio.move_on_after(self._timeout_seconds):
-                await waiting.done.wait()
-            waiting.done.set()  # so that it is not sent and charged after the timeout
-        return waiting.answer or refusal(unavailable())
+                await batch.done.wait()
+            del batch.questions[number]  # so that it is not sent and charged after the timeout
+        return batch.answers.get(number) or refusal(unavailable())
 
     def _start_background_task(self, work: Callable[[], Coroutine[Any, Any, None]]) -> None:
         """Start a background task, so that one cancelled request cannot fail its whole batch."""
@@ -75,23 +81,20 @@ class QuestionBatcher:
             await anyio.lowlevel.checkpoint()
             self._is_gathering = False
             while self._waiting:
-                size = min(len(self._waiting), LARGEST_BATCH)
-                taken = [self._waiting.popleft() for _ in range(size)]
-                if batch := [waiting for waiting in taken if not waiting.done.is_set()]:
+                if (batch := self._waiting.popleft()).questions:
                     await self._send(batch)
         finally:
             self._senders -= 1
 
-    async def _send(self, batch: list[_Waiting]) -> None:
+    async def _send(self, batch: _Batch) -> None:
+        numbers = list(batch.questions)
         try:
-            answers = await self._ask_all([waiting.question for waiting in batch])
-            for waiting, answer in list(zip(batch, answers, strict=True)):
-                waiting.answer = answer
+            answers = await self._ask_all(list(batch.questions.values()))
+            batch.answers = dict(zip(numbers, answers, strict=True))
             self._failing = False
         except Exception as error:
             if not self._failing:
                 log.error("Refusing requests: no verdicts from Nimbus: %r", error)
             self._failing = True
         finally:
-            for waiting in batch:
-                waiting.done.set()
+            batch.done.set()

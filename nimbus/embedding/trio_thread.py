@@ -37,20 +37,29 @@ class TrioThread(Generic[V]):
 
     async def run(self, work: Callable[[], Awaitable[T]]) -> T:
         """Run `work` on the Trio thread. If the caller is cancelled, the work still finishes."""
-        future = _running_future()
+        loop = asyncio.get_running_loop()
+        future: asyncio.Future[T] = loop.create_future()
+
+        def settle(setter: Callable[[Any], None], value: object) -> None:
+            if not future.cancelled():
+                setter(value)
+
+        def hand_back(setter: Callable[[Any], None], value: object) -> None:
+            with suppress(RuntimeError):  # the loop is closed, so nobody waits
+                loop.call_soon_threadsafe(settle, setter, value)
 
         async def deliver() -> None:
             try:
-                future.set_result(await work())
+                hand_back(future.set_result, await work())
             except Exception as error:
-                future.set_exception(error)
-            finally:
-                if not future.done():
-                    future.set_exception(unavailable())
+                hand_back(future.set_exception, error)
+            except BaseException:
+                hand_back(future.set_exception, unavailable())
+                raise
 
         def start() -> None:
             if self.stopping.is_set():
-                future.set_exception(unavailable())
+                hand_back(future.set_exception, unavailable())
             else:
                 self._nursery.start_soon(deliver)
 
@@ -58,8 +67,7 @@ class TrioThread(Generic[V]):
             self._token.run_sync_soon(start)
         except trio.RunFinishedError:
             raise unavailable() from None
-        result: T = await asyncio.wrap_future(future)
-        return result
+        return await future
 
     def host(self, application: Application) -> Application:
         """Wrap an ASGI application that runs on Trio, so that asyncio can call it."""
