@@ -1,6 +1,7 @@
 """The ASGI middleware that guards an application, with local or remote verdicts, on either loop."""
 
 from collections.abc import Awaitable, Callable, Sequence
+from functools import lru_cache
 from urllib.parse import quote
 
 from nimbus.domain.access.route_rules import find_match, no_route, read_path, require_match
@@ -18,11 +19,23 @@ from nimbus.http.wire.asgi import Application, Event, Headers, Receive, Scope, S
 from nimbus.http.wire.problems import limit_headers, render_problem
 
 Ask = Callable[[Question], Awaitable[Answer]]
+_Admitted = tuple[Identity | None, tuple[tuple[bytes, bytes], ...]]
+"""A caller's identity, and the X-Auth-* headers that name it."""
+
+_ANONYMOUS: _Admitted = None, ((b"x-auth-type", b"anonymous"),)
 
 
 def _target(scope: Scope) -> str:
     path = (scope.get("raw_path") or quote(scope["path"]).encode()).partition(b"?")[0]
     return str((path + b"?" + scope.get("query_string", b"")).decode("latin-1"))
+
+
+def _address_text(request: RequestHead) -> str | None:
+    if request.address is None:
+        return None
+    if b"x-forwarded-for" in request.headers:
+        return str(request.address)
+    return str(request.scope["client"][0])  # what it was parsed from, as formatting it is slow
 
 
 def _problem(answer: Answer) -> Problem:
@@ -68,7 +81,7 @@ class Guard:
                 await send({"type": "http.response.start", "status": 204, "headers": headers})
                 await send({"type": "http.response.body", "body": b""})
                 return
-            identity = await self._admit(request, added)
+            admitted = await self._admit(request, added)
         except Problem as problem:
             await refuse(scope, send, problem, added)
             return
@@ -83,7 +96,7 @@ class Guard:
                 event = {**event, "headers": own + added}
             await send(event)
 
-        await self._application(_with_identity(scope, identity), receive, send_with_limits)
+        await self._application(_with_identity(scope, admitted), receive, send_with_limits)
 
     async def _judge(self, request: RequestHead, added: Headers, question: Question) -> Answer:
         if b"origin" in request.headers:
@@ -131,8 +144,8 @@ class Guard:
             return scopes, ""  # no workspace has this id, so the verdict is workspace_forbidden
         return f"{scopes} {match.rule.scope or ''}", workspace_id or match.workspace_id
 
-    async def _admit(self, request: RequestHead, added: Headers) -> Identity | None:
-        ip = None if request.address is None else str(request.address)
+    async def _admit(self, request: RequestHead, added: Headers) -> _Admitted:
+        ip = _address_text(request)
         question = Question(
             request.credential().decode("latin-1"), None, request.header_workspace(), ip
         )
@@ -147,7 +160,7 @@ class Guard:
         if question.scope is None:
             if b"origin" in request.headers:
                 await self._judge(request, added, Question(""))
-            return None
+            return _ANONYMOUS
         if url_workspace is not None:
             # The application reads the id as the URL has it, so it must not be normalized here.
             question.workspace_id = url_workspace if is_id(url_workspace) else ""
@@ -157,16 +170,24 @@ class Guard:
         subject = answer.user_id or answer.key_id
         if not (answer.type and subject and answer.workspace_id and answer.scopes is not None):
             raise unavailable()
-        return Identity(answer.type, subject, answer.workspace_id, answer.scopes, answer.email)
+        return _admitted_as(answer.type, subject, answer.workspace_id, answer.scopes, answer.email)
 
 
-def _with_identity(scope: Scope, identity: Identity | None) -> Scope:
+@lru_cache(maxsize=1024)  # this only saves building the objects: each verdict gives the arguments
+def _admitted_as(
+    kind: str, subject: str, workspace_id: str, scopes: tuple[str, ...], email: str | None
+) -> _Admitted:
+    headers = identity_headers(kind, subject, workspace_id, scopes)
+    return Identity(kind, subject, workspace_id, scopes, email), tuple(headers)
+
+
+def _with_identity(scope: Scope, admitted: _Admitted) -> Scope:
     """Add the identity and its X-Auth-* headers, as a proxy would, and drop the client's own."""
-    headers = [each for each in scope["headers"] if not with_dashes(each[0]).startswith(b"x-auth-")]
-    if identity is None:
-        headers.append((b"x-auth-type", b"anonymous"))
-    else:
-        headers += identity_headers(
-            identity.type, identity.subject, identity.workspace_id, identity.scopes
-        )
+    identity, ours = admitted
+    headers = [
+        each
+        for each in scope["headers"]
+        if each[0][:1] != b"x" or not with_dashes(each[0]).startswith(b"x-auth-")
+    ]
+    headers += ours
     return {**scope, "headers": headers, IDENTITY: identity}

@@ -78,7 +78,7 @@ class QuestionBatcher:
 
     async def _send_batches(self) -> None:
         try:
-            await anyio.lowlevel.checkpoint()
+            await anyio.lowlevel.checkpoint()  # so that more questions join the batch
             self._is_gathering = False
             while self._waiting:
                 if (batch := self._waiting.popleft()).questions:
