@@ -55,8 +55,8 @@ async def test_an_admitted_request_needs_no_task(nimbus, admin, wire, in_tasks):
         request_bytes("GET", VERIFY + "?scope=contacts:read", admin.token, f"Origin: {APP}"),
         request_bytes("GET", VERIFY, admin.token, f"X-Workspace-Id: {other}"),
         request_bytes("POST", VERIFY, key.token, *forwarded("GET", "/api/v1/contacts/7?a=b")),
-        request_bytes("GET", VERIFY + "original/", key.token, *original("GET", "/api/v1/sends/")),
-        request_bytes("PUT", VERIFY + "envoy/api/v1/sends/", key.token, "Content-Length: 0"),
+        request_bytes("GET", VERIFY + "original/", key.token, *original("GET", "/api/v1/contacts/")),
+        request_bytes("PUT", VERIFY + "envoy/api/v1/contacts/1", key.token, "Content-Length: 0"),
         request_bytes("GET", VERIFY, None, *forwarded("GET", "/status")),
     ):
         assert (await wire.ask(request)).status == 200
@@ -133,13 +133,13 @@ async def test_each_request_is_charged_once_whether_admitted_or_refused(admin, w
 
 
 async def test_the_next_answer_shows_a_change_to_the_caller(nimbus, admin, wire):
-    key, member = await admin.new_key(scopes=["sends:read"]), await nimbus.member(admin.home)
+    key, member = await admin.new_key(scopes=["campaigns:read"]), await nimbus.member(admin.home)
 
     async def ask(client):
         return await wire.ask(verify_bytes(client.token))
 
     for _ in range(2):
-        assert (await ask(key)).headers["x-auth-scopes"] == "sends:read"
+        assert (await ask(key)).headers["x-auth-scopes"] == "campaigns:read"
         assert "contacts:write" in (await ask(member)).json["scopes"]
     expect(await admin.patch(key.path, {"scopes": ["contacts:read"]}), 200)
     assert (await ask(key)).headers["x-auth-scopes"] == "contacts:read"
