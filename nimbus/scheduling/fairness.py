@@ -1,17 +1,30 @@
 """Fair queues, which share a few slots round-robin between tenants."""
 
 from collections import deque
-from collections.abc import AsyncIterator, Hashable
-from contextlib import asynccontextmanager
+from collections.abc import Hashable
 
 import trio
+from trio.lowlevel import (
+    Abort,
+    RunVar,
+    Task,
+    add_instrument,
+    checkpoint,
+    checkpoint_if_cancelled,
+    current_task,
+    reschedule,
+    wait_task_rescheduled,
+)
 
 from nimbus.domain.errors import overloaded
 
 
 class _Lane:
-    def __init__(self) -> None:
-        self.waiting: deque[trio.Event] = deque()
+    __slots__ = ("name", "slots_held", "waiting")
+
+    def __init__(self, name: Hashable) -> None:
+        self.name = name
+        self.waiting: deque[Task] = deque()
         self.slots_held = 0
 
 
@@ -29,58 +42,115 @@ class FairGate:
         self._waiting_per_lane = waiting_per_lane
         self._most_lanes = most_lanes
         self._lanes: dict[Hashable, _Lane] = {}
-        self._ready: dict[_Lane, None] = {}  # an ordered set of lanes that may have a slot
+        # An ordered set of the lanes that may have a slot. It is empty whenever a slot is free.
+        self._ready: dict[_Lane, None] = {}
 
-    @asynccontextmanager
-    async def turn(self, name: Hashable) -> AsyncIterator[None]:
-        """Wait for a slot, or raise a 503 if the lane is full. Cancelling gives up the place."""
+    def turn(self, name: Hashable) -> "_Turn":
+        """Wait for a slot, or raise a 503 if the lane is full. Cancelling gives up the place.
+
+        A free slot is taken without yielding to other tasks, but never by a cancelled task.
+        """
+        return _Turn(self, name)
+
+    async def acquire(self, name: Hashable) -> None:
+        await checkpoint_if_cancelled()
         lane = self._lanes.get(name)
         if lane is None:
             if len(self._lanes) >= self._most_lanes:
                 raise overloaded()
-            lane = self._lanes[name] = _Lane()
-        elif len(lane.waiting) >= self._waiting_per_lane:
+            lane = self._lanes[name] = _Lane(name)
+        if self._free_slots and lane.slots_held < self._slots_per_lane:
+            lane.slots_held += 1
+            self._free_slots -= 1
+            return
+        if len(lane.waiting) >= self._waiting_per_lane:
             raise overloaded()
-        granted = trio.Event()
-        lane.waiting.append(granted)
-        self._hand_out_slots(name, lane)
-        try:
-            await granted.wait()
-            yield
-        finally:
-            if granted.is_set():
-                lane.slots_held -= 1
-                self._free_slots += 1
-            else:
-                lane.waiting.remove(granted)
-            self._hand_out_slots(name, lane)
+        task = current_task()
 
-    def _hand_out_slots(self, name: Hashable, lane: _Lane) -> None:
+        def give_up(_: object) -> Abort:
+            lane.waiting.remove(task)
+            self._file(lane)
+            return Abort.SUCCEEDED
+
+        lane.waiting.append(task)
+        self._file(lane)
+        await wait_task_rescheduled(give_up)
+
+    def release(self, name: Hashable) -> None:
+        lane = self._lanes[name]
+        lane.slots_held -= 1
+        self._file(lane)
+        if not self._ready:
+            self._free_slots += 1
+            return
+        chosen = next(iter(self._ready))
+        del self._ready[chosen]
+        chosen.slots_held += 1
+        reschedule(chosen.waiting.popleft())
+        self._file(chosen)
+
+    def _file(self, lane: _Lane) -> None:
+        """List the lane as ready if it can use a slot, and forget it once it is unused."""
         if not lane.waiting:
             self._ready.pop(lane, None)
             if not lane.slots_held:
-                del self._lanes[name]
+                del self._lanes[lane.name]
         elif lane.slots_held < self._slots_per_lane:
             self._ready.setdefault(lane)
-        while self._free_slots and self._ready:
-            chosen = next(iter(self._ready))
-            del self._ready[chosen]
-            chosen.slots_held += 1
-            self._free_slots -= 1
-            chosen.waiting.popleft().set()
-            if chosen.waiting and chosen.slots_held < self._slots_per_lane:
-                self._ready[chosen] = None
+
+
+class _Turn:
+    __slots__ = ("_gate", "_name")
+
+    def __init__(self, gate: FairGate, name: Hashable) -> None:
+        self._gate = gate
+        self._name = name
+
+    async def __aenter__(self) -> None:
+        await self._gate.acquire(self._name)
+
+    async def __aexit__(self, *_: object) -> None:
+        self._gate.release(self._name)
+
+
+class _PassCounter(trio.abc.Instrument):
+    """Counts the passes of the event loop, each of which begins with one poll for I/O."""
+
+    count = 0
+
+    def after_io_wait(self, timeout: float) -> None:
+        self.count += 1
+
+
+_PASS_COUNTER = RunVar[_PassCounter]("pass counter")
+
+
+def _current_pass() -> int:
+    try:
+        return _PASS_COUNTER.get().count
+    except LookupError:
+        _PASS_COUNTER.set(counter := _PassCounter())
+        add_instrument(counter)
+        return counter.count
 
 
 class Turnstile:
     """Lets one task through on each pass of the event loop, round-robin between lanes.
 
     Put it before work that costs as much as many verdicts, so that a burst stalls nobody else.
+    A lane that is alone here gets no longer turns, since other tenants' verdicts do not come here.
     """
 
     def __init__(self, waiting_per_lane: int) -> None:
         self._gate = FairGate(1, waiting_per_lane=waiting_per_lane, most_lanes=100_000)
+        self._last_used_pass = -1
 
     async def pass_through(self, lane: Hashable) -> None:
-        async with self._gate.turn(lane):
-            pass
+        """The first task of a pass goes on without yielding, unless others are waiting."""
+        await self._gate.acquire(lane)
+        try:
+            if self._last_used_pass == _current_pass():
+                await checkpoint()
+            self._last_used_pass = _current_pass()
+        finally:
+            self._gate.release(lane)

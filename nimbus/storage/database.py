@@ -100,6 +100,7 @@ class Database:
 
     async def _read(self, queries: Sequence[Statement]) -> list[Sequence[Row]]:
         if not self.connected:
+            await trio.lowlevel.checkpoint()  # or a caller that retries would never yield
             raise StorageUnavailable
         try:
             return await self._driver.read(queries)

@@ -70,3 +70,62 @@ async def test_a_lane_holds_no_more_than_its_share_of_slots(autojump_clock):
         await trio.sleep(1.5)
         assert sorted(done) == ["a", "a", "a", "b"]
     assert len(done) == 7
+
+
+async def test_a_free_gate_or_turnstile_does_not_yield():
+    gate = FairGate(1, waiting_per_lane=1, most_lanes=1)
+    turnstile = Turnstile(waiting_per_lane=1)
+    for _ in range(3):
+        other_ran = []
+
+        async def other(ran=other_ran):
+            ran.append(True)
+
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(other)
+            async with gate.turn("a"):
+                await turnstile.pass_through("a")
+            assert not other_ran
+
+
+async def test_a_cancelled_task_takes_no_free_slot():
+    gate, entered = FairGate(1, waiting_per_lane=1, most_lanes=1), []
+    with trio.CancelScope() as scope:
+        scope.cancel()
+        async with gate.turn("a"):
+            entered.append("a")
+    async with gate.turn("b"):
+        entered.append("b")
+    assert entered == ["b"]
+
+
+@pytest.mark.parametrize("lanes", ["a", "aa", "aaaaaaaa", "abcdefgh"])
+async def test_a_turnstile_lets_exactly_one_task_through_in_each_pass(lanes):
+    turnstile, passes = Turnstile(waiting_per_lane=100), [0]
+
+    class Passes(trio.abc.Instrument):
+        def before_io_wait(self, timeout):
+            passes.append(0)
+
+    async def enter_again_and_again(lane):
+        for _ in range(20):
+            await turnstile.pass_through(lane)
+            passes[-1] += 1
+
+    trio.lowlevel.add_instrument(Passes())
+    async with trio.open_nursery() as nursery:
+        for lane in lanes:
+            nursery.start_soon(enter_again_and_again, lane)
+    assert "".join(map(str, passes)).strip("0") == "1" * 20 * len(lanes)
+
+
+async def test_cancelling_at_a_turnstile_holds_up_nobody():
+    turnstile = Turnstile(waiting_per_lane=100)
+    async with trio.open_nursery() as nursery:
+        for lane in "aabbcc" * 5:
+            nursery.start_soon(turnstile.pass_through, lane)
+        for _ in range(2):
+            await trio.lowlevel.checkpoint()
+        nursery.cancel_scope.cancel()
+    await turnstile.pass_through("a")
+    assert not turnstile._gate._lanes
