@@ -115,6 +115,11 @@ class Database:
         return (await self._read([query]))[0]
 
     async def read(self, lane: Hashable, query: Statement) -> Sequence[Row]:
+        """Run one query. A lookup may be answered at once, without yielding to other tasks."""
+        if query.is_lookup and self.connected:
+            rows = self._driver.try_lookup(query)
+            if rows is not None:
+                return rows
         return (await self.read_all(lane, [query]))[0]
 
     async def commit(self, transaction: Transaction, generation: int | None = None) -> None:

@@ -34,6 +34,11 @@ class Table(Generic[R]):
         self._derived_columns = derived_columns or {}
         self._if_duplicate = if_duplicate
         self._columns = record.__struct_fields__
+        self._select = f"SELECT {', '.join(self._columns)} FROM {name} WHERE "
+        stored = (*self._columns, *self._derived_columns)
+        self._insert = (
+            f"INSERT INTO {name} ({', '.join(stored)}) VALUES ({placeholders(len(stored))})"
+        )
 
     def _values(self, record: R) -> dict[str, object]:
         values = msgspec.structs.asdict(record)
@@ -42,18 +47,23 @@ class Table(Generic[R]):
                 values[column] = msgspec.json.encode(values[column]).decode()
         return values | {name: derive(record) for name, derive in self._derived_columns.items()}
 
-    def parse(self, rows: Iterable[Row]) -> list[R]:
-        named = [dict(zip(self._columns, row, strict=True)) for row in rows]
-        for values in named:
-            for column in self._json_columns:
-                if values[column] is not None:
-                    values[column] = msgspec.json.decode(values[column])
+    def _parse_row(self, row: Row) -> R:
+        values = dict(zip(self._columns, row, strict=True))
+        for column in self._json_columns:
+            if values[column] is not None:
+                values[column] = msgspec.json.decode(values[column])
         # Not strict, because SQLite has integers for booleans.
-        return [msgspec.convert(values, self._record, strict=False) for values in named]
+        return msgspec.convert(values, self._record, strict=False)
+
+    def parse(self, rows: Iterable[Row]) -> list[R]:
+        return list(map(self._parse_row, rows))
 
     def select(self, condition: str, *arguments: object) -> Statement:
-        columns = ", ".join(self._columns)
-        return Statement(f"SELECT {columns} FROM {self._name} WHERE {condition}", arguments)
+        return Statement(self._select + condition, arguments)
+
+    def look_up(self, condition: str, *arguments: object) -> Statement:
+        """Like `select`, for a condition that names at most one row, by a unique index."""
+        return Statement(self._select + condition, arguments, is_lookup=True)
 
     def select_window(self, window: Window, condition: str, *arguments: object) -> Statement:
         """Select one row more than the window's size, to tell whether another page follows."""
@@ -66,12 +76,8 @@ class Table(Generic[R]):
         )
 
     def insert(self, record: R) -> Statement:
-        values = self._values(record)
-        return Statement(
-            f"INSERT INTO {self._name} ({', '.join(values)}) VALUES ({placeholders(len(values))})",
-            tuple(values.values()),
-            if_duplicate=self._if_duplicate,
-        )
+        values = tuple(self._values(record).values())
+        return Statement(self._insert, values, if_duplicate=self._if_duplicate)
 
     def update(
         self,

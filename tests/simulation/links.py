@@ -81,6 +81,9 @@ class SimulatedDriver:
         await self._travel()
         return rows
 
+    def try_lookup(self, query):
+        return None
+
     async def write(self, transactions, closing=None):
         server, backend, weather = self._server, self._backend, self._weather
         fault = next(filter(weather.strikes, _COMMIT_FAULTS), None)

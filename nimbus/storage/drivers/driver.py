@@ -18,6 +18,7 @@ class Statement(NamedTuple):
     held_back: Any = None  # goes to the group's `Closing`, and `sql` is not run
     script: "Callable[[], Script] | None" = None  # is run instead of `sql`
     untimed: bool = False  # on the first statement, lifts all timeouts from the transaction
+    is_lookup: bool = False  # true of a query for one row by a unique index
 
     def refusal(self, *, duplicate: bool) -> Problem:
         """Return the error for a unique or foreign key constraint that this statement broke."""
@@ -91,6 +92,9 @@ class Driver(Protocol):
 
     async def read(self, queries: Sequence[Statement]) -> list[Sequence[Row]]:
         """Run the queries on one snapshot of the database on which the lock is held."""
+
+    def try_lookup(self, query: Statement) -> Sequence[Row] | None:
+        """Return the rows if they can be had in microseconds, else None. This never raises."""
 
     async def write(
         self, transactions: Sequence[Transaction], closing: Closing | None = None

@@ -40,7 +40,7 @@ def _containing(text: str) -> str:
 
 
 def contact_by_id(workspace_id: str, contact_id: str) -> Statement:
-    return CONTACTS.select("workspace_id = $1 AND id = $2", workspace_id, contact_id)
+    return CONTACTS.look_up("workspace_id = $1 AND id = $2", workspace_id, contact_id)
 
 
 async def list_contacts(

@@ -234,6 +234,9 @@ class PostgresDriver:
         limit = trio.move_on_after(_CALL_SECONDS, shield=True)
         return await self._in_asyncio(partial(self._fetch, queries), DriverError, limit)
 
+    def try_lookup(self, query: Statement) -> Sequence[Row] | None:
+        return None
+
     async def write(
         self, transactions: Sequence[Transaction], closing: Closing | None = None
     ) -> list[Problem | None]:
