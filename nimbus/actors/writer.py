@@ -1,22 +1,42 @@
 """A workspace's writer: the task that checks its changes and commits them.
 
-It takes the queued changes one at a time, revocations first. It checks a change against the state,
+It takes the queued changes in order, revocations first. It plans a change against the state,
 commits it, applies it to the state, and only then replies. So memory never shows what is not
 stored.
+
+Waiting changes may share a commit, as a *group*, each in a transaction of its own. The later ones
+are then planned before the earlier ones are stored, so a group holds only changes whose checks do
+not depend on each other. Whichever of them storage refuses, the checks of the rest still hold.
+`Change.shares_commit` says which changes may be in a group, and their drafts end the group at the
+first sign of a dependency.
 """
 
 from collections import deque
+from collections.abc import Sequence
 
 import trio
 
 from nimbus.actors.mailbox import Call, Mailbox
-from nimbus.actors.state.draft import Draft
+from nimbus.actors.state.draft import DependsOnEarlier, Draft
 from nimbus.actors.state.loading import ActorContext
 from nimbus.actors.state.workspace_state import WorkspaceState
+from nimbus.domain.access.callers import Author
 from nimbus.domain.errors import NotCommitted, Problem, StorageUnavailable, unavailable
 
 URGENT_IN_A_ROW = 16
 """After this many, an ordinary change goes next, so that revocations cannot block every login."""
+FULL_GROUP_STATEMENTS = 128
+"""A group with this many takes no further change. An event for many webhooks can fill one."""
+
+
+class Group:
+    """The calls that share one commit, and what has become of them so far."""
+
+    def __init__(self, first: Call) -> None:
+        self.calls = [first]
+        self.drafts: dict[Call, Draft] = {}
+        self.replies: dict[Call, object] = {}
+        self.refusals: dict[Call, Problem] = {}
 
 
 class Writer:
@@ -56,28 +76,81 @@ class Writer:
         return self._changes.popleft() if self._changes else None
 
     async def _write_changes(self) -> None:
-        while call := self._next_change():
+        while first := self._next_change():
+            group = Group(first)
             try:
-                reply = await self._write(call)
-            except Problem as problem:
-                if problem.status == 503 and not isinstance(problem, NotCommitted):
-                    # The commit may have happened. Storage knows, so reload before the next answer.
-                    self.distrust_state()
-                self._mailbox.refuse(call, problem)
+                await self._write(group)
             except BaseException:
                 self.distrust_state()
-                self._mailbox.refuse(call, unavailable())
+                for call in group.calls:
+                    self._mailbox.refuse(call, unavailable())
                 raise
-            else:
-                self._mailbox.reply(call, reply)
+            self._answer(group)
             await trio.lowlevel.checkpoint()
         self._writing = False
 
-    async def _write(self, call: Call) -> object:
-        if self.generation != self._database.generation:
-            raise StorageUnavailable
-        change = call.message
-        draft = Draft(self._state, self._database, change.by, self._clock())
-        reply = await change.plan(draft)
-        await draft.commit(self.generation)
-        return reply
+    def _answer(self, group: Group) -> None:
+        for call in group.calls:
+            problem = group.refusals.get(call)
+            if problem is None:
+                self._mailbox.reply(call, group.replies[call])
+                continue
+            if problem.status == 503 and not isinstance(problem, NotCommitted):
+                # The commit may have happened. Storage knows, so reload before the next answer.
+                self.distrust_state()
+            self._mailbox.refuse(call, problem)
+
+    async def _write(self, group: Group) -> None:
+        """Plan the group's first call and those that can join it, then commit them."""
+        await self._plan(group, group.calls[0], earlier=())
+        if self._may_share(group.calls[0]):
+            await self._fill(group)
+        await self._commit(group)
+
+    def _may_share(self, call: Call) -> bool:
+        return bool(call.message.shares_commit and not call.message.urgent)
+
+    def _new_draft(self, by: Author, earlier: Sequence[Draft]) -> Draft:
+        return Draft(self._state, self._database, by, self._clock(), earlier)
+
+    async def _plan(self, group: Group, call: Call, earlier: Sequence[Draft]) -> None:
+        try:
+            if self.generation != self._database.generation:
+                raise StorageUnavailable
+            draft = self._new_draft(call.message.by, earlier)
+            group.replies[call] = await call.message.plan(draft)
+            group.drafts[call] = draft
+        except Problem as problem:
+            group.refusals[call] = problem
+
+    async def _fill(self, group: Group) -> None:
+        share, statements = self._database.share_of_commit(self._state.id), 0
+        while len(group.calls) < share and self._changes:
+            last = group.drafts.get(group.calls[-1])
+            if last is not None:
+                statements += last.size
+                if last.affects_checks or statements >= FULL_GROUP_STATEMENTS:
+                    return
+            await trio.lowlevel.checkpoint()
+            if self._urgent_changes or not self._may_share(self._changes[0]):
+                return
+            group.calls.append(call := self._changes.popleft())
+            try:
+                await self._plan(group, call, list(group.drafts.values()))
+            except DependsOnEarlier:
+                self._changes.appendleft(group.calls.pop())
+                return
+
+    async def _commit(self, group: Group) -> None:
+        """Commit, then apply the effects to memory before any other task can run."""
+        stored = {call: draft.transaction() for call, draft in group.drafts.items() if draft.size}
+        if stored:
+            refusals = await self._database.commit_each(
+                list(stored.values()), self.generation, self._state.id
+            )
+            for call, refusal in zip(stored, refusals, strict=True):
+                if refusal is not None:
+                    group.refusals[call] = refusal
+        for call, draft in group.drafts.items():
+            if call not in group.refusals:
+                draft.apply()

@@ -25,6 +25,7 @@ import trio
 from nimbus.domain.errors import NotCommitted, Problem, SetupError, StorageUnavailable
 from nimbus.domain.metrics import Metrics
 from nimbus.logs import fields
+from nimbus.scheduling.commit_shares import LARGEST_COMMIT, CommitShares
 from nimbus.scheduling.fairness import FairGate
 from nimbus.storage.drivers.driver import (
     Closing,
@@ -46,27 +47,35 @@ log = logging.getLogger(__name__)
 READ_CONNECTIONS = 4
 PING_INTERVAL_SECONDS = 1
 RECONNECT_INTERVAL_SECONDS = 0.25
-_LARGEST_GROUP = 64
 
 
 class _Commit:
-    def __init__(self, transaction: Transaction, generation: int | None) -> None:
-        self.transaction = transaction
+    """Transactions that go into the same group, in order."""
+
+    def __init__(
+        self, transactions: Sequence[Transaction], generation: int | None, lane: Hashable | None
+    ) -> None:
+        self.transactions = transactions
         self.generation = generation
-        self.refusal: Problem | None = None
+        self.lane = lane
+        self.refusals: Sequence[Problem | None] = ()
         self.done = trio.Event()
 
-    def finish(self, refusal: Problem | None) -> None:
-        self.refusal = refusal
+    def finish(self, refusals: Sequence[Problem | None]) -> None:
+        self.refusals = refusals
         self.done.set()
+
+    def fail(self) -> None:
+        self.finish([StorageUnavailable() for _ in self.transactions])
 
 
 class Database:
     def __init__(self, driver: Driver) -> None:
         self._driver = driver
         self._readers = FairGate(READ_CONNECTIONS, waiting_per_lane=1024, most_lanes=200_000)
-        # Each workspace has at most one commit under way, so a plain queue is fair.
+        # Each workspace has at most one entry here, of a bounded size, so a plain queue is fair.
         self._commits: deque[_Commit] = deque()
+        self._shares = CommitShares()
         self._writer_wakeup = trio.Event()
         self._wakeups: dict[str, trio.Event] = {}
         self._kept_turn = trio.Lock()
@@ -127,21 +136,36 @@ class Database:
 
         Pass the `generation` of the cache that the transaction was checked against, if any.
         """
+        (refusal,) = await self.commit_each([transaction], generation)
+        if refusal is not None:
+            raise refusal
+
+    def share_of_commit(self, lane: Hashable) -> int:
+        """Return how many transactions the lane may pass to `commit_each` at the moment."""
+        return self._shares.share_of(lane, len(self._commits))
+
+    async def commit_each(
+        self,
+        transactions: Sequence[Transaction],
+        generation: int | None = None,
+        lane: Hashable | None = None,
+    ) -> Sequence[Problem | None]:
+        """Like `commit`, for several in order and in one group. Return each one's refusal."""
         if self._kept_turn.statistics().owner not in (None, trio.lowlevel.current_task()):
             await self._kept_turn.acquire()
             self._kept_turn.release()
         if not self.connected:
-            raise StorageUnavailable
-        commit = _Commit(transaction, generation)
+            return [StorageUnavailable() for _ in transactions]
+        commit = _Commit(transactions, generation, lane)
         self._commits.append(commit)
         self._writer_wakeup.set()
         with trio.CancelScope(shield=True):
             await commit.done.wait()
-        if commit.refusal is not None:
-            raise commit.refusal
-        for statement in transaction:
-            if statement.wakes is not None:
-                self.wake(statement.wakes)
+        for transaction, refusal in zip(transactions, commit.refusals, strict=True):
+            for statement in transaction:
+                if statement.wakes is not None and refusal is None:
+                    self.wake(statement.wakes)
+        return commit.refusals
 
     @asynccontextmanager
     async def keeping_turn(self) -> AsyncIterator[None]:
@@ -167,7 +191,7 @@ class Database:
     async def _disconnect(self) -> None:
         self.connected = False
         while self._commits:
-            self._commits.popleft().finish(StorageUnavailable())
+            self._commits.popleft().fail()
         with trio.CancelScope(shield=True):
             await self._driver.disconnect()
 
@@ -188,30 +212,38 @@ class Database:
         finally:
             self.metrics.commits.add(trio.current_time() - began)
 
-    async def _commit_group(self) -> None:
+    def _next_group(self) -> list[_Commit]:
         group: list[_Commit] = []
-        while self._commits and len(group) < _LARGEST_GROUP:
+        room = LARGEST_COMMIT
+        while self._commits and (not group or len(self._commits[0].transactions) <= room):
             commit = self._commits.popleft()
             if commit.generation in (None, self.generation):
                 group.append(commit)
+                room -= len(commit.transactions)
             else:
-                commit.finish(StorageUnavailable())
-        refusals: Sequence[Problem | None] = [StorageUnavailable() for _ in group]
+                commit.fail()
+        self._shares.note({it.lane: len(it.transactions) for it in group if it.lane is not None})
+        return group
+
+    async def _commit_group(self) -> None:
+        group = self._next_group()
+        transactions = [transaction for commit in group for transaction in commit.transactions]
+        refusals: Sequence[Problem | None] = [StorageUnavailable() for _ in transactions]
         try:
-            if group:
-                transactions = [commit.transaction for commit in group]
+            if transactions:
                 refusals = await self._timed_write(transactions)
         except ConnectionLost:
             raise
         except DriverError as error:
             log.error("a commit failed", extra=fields(cause=error))
             if isinstance(error, RolledBack):
-                refusals = [NotCommitted() for _ in group]
+                refusals = [NotCommitted() for _ in transactions]
         except Exception:
             log.exception("a commit failed")
         finally:
-            for commit, refusal in zip(group, refusals, strict=True):
-                commit.finish(refusal)
+            remaining = iter(refusals)
+            for commit in group:
+                commit.finish([next(remaining) for _ in commit.transactions])
 
     async def _ping(self) -> None:
         try:

@@ -350,19 +350,19 @@ async def api_secrets(nimbus, admin):
 async def test_no_secret_reaches_the_log_or_storage(nimbus, enterprise_admin, caplog, monkeypatch):
     caplog.set_level(logging.DEBUG, "nimbus")
     admin, secrets, rows, filled = enterprise_admin, [], [], set()
-    commit = Database.commit
+    commit_each = Database.commit_each
 
-    async def noting_commit(database, transaction, generation=None):
+    async def noting_commit(database, transactions, *arguments):
         """Some rows, such as queued mail, are deleted before a test could read them."""
-        rows.extend(statement.arguments for statement in transaction)
-        return await commit(database, transaction, generation)
+        rows.extend(statement.arguments for each in transactions for statement in each)
+        return await commit_each(database, transactions, *arguments)
 
     async def read_tables():
         for name, found in (await every_table(nimbus)).items():
             rows.extend(found)
             filled.update([name] if found else [])
 
-    monkeypatch.setattr(Database, "commit", noting_commit)
+    monkeypatch.setattr(Database, "commit_each", noting_commit)
     async with open_receiver() as receiver:
         with ScriptedProvider(nimbus.clock) as provider:
             for steps in (

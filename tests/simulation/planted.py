@@ -1,7 +1,6 @@
 """Bugs to plant in the product, each with the runs that should find it and what they should say."""
 
 from collections.abc import Callable
-from contextlib import suppress
 from typing import NamedTuple
 
 import trio
@@ -15,7 +14,6 @@ from nimbus.actors.messages import members
 from nimbus.actors.registry import Workspaces
 from nimbus.actors.supervisor import Supervisor
 from nimbus.actors.writer import Writer
-from nimbus.domain.errors import Problem
 from nimbus.storage import database
 from nimbus.storage.database import Database
 from nimbus.storage.drivers.driver import Statement
@@ -24,19 +22,15 @@ _NOTHING = Statement("SELECT 1")
 
 
 def _answer_before_the_commit(patch, _):
-    real = Database.commit
+    real = Database.commit_each
 
-    async def in_background(*arguments):
-        with suppress(Problem):
-            await real(*arguments)
-
-    async def commit(self, transaction, generation=None):
+    async def commit_each(self, transactions, generation=None, lane=None):
         if generation is None:
-            await real(self, transaction)
-        else:
-            trio.lowlevel.spawn_system_task(in_background, self, transaction, generation)
+            return await real(self, transactions)
+        trio.lowlevel.spawn_system_task(real, self, transactions, generation, lane)
+        return [None] * len(transactions)
 
-    patch.setattr(Database, "commit", commit)
+    patch.setattr(Database, "commit_each", commit_each)
 
 
 def _skip_the_sync(patch, _):

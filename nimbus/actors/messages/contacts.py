@@ -17,7 +17,7 @@ from nimbus.storage.tables.contacts import CONTACTS, contact_by_id
 
 async def _contact_to_change(draft: Draft, contact_id: str) -> Contact:
     require_scopes(draft.caller.scopes, ["contacts:write"])
-    (rows,) = await draft.read(contact_by_id(draft.state.id, contact_id))
+    rows = await draft.read_record(contact_id, contact_by_id(draft.state.id, contact_id))
     if not rows:
         raise not_found("contact")
     return CONTACTS.parse(rows)[0]
@@ -25,6 +25,7 @@ async def _contact_to_change(draft: Draft, contact_id: str) -> Contact:
 
 class CreateContact(Change[Contact]):
     values: Mapping[str, Any]  # fields of Contact
+    shares_commit = True
 
     async def plan(self, draft: Draft) -> Contact:
         require_scopes(draft.caller.scopes, ["contacts:write"])
@@ -39,6 +40,7 @@ class CreateContact(Change[Contact]):
 class EditContact(Change[Contact]):
     contact_id: str
     values: Mapping[str, Any]
+    shares_commit = True
 
     async def plan(self, draft: Draft) -> Contact:
         before = await _contact_to_change(draft, self.contact_id)
@@ -51,6 +53,7 @@ class EditContact(Change[Contact]):
 
 class DeleteContact(Change[None]):
     contact_id: str
+    shares_commit = True
 
     async def plan(self, draft: Draft) -> None:
         contact = await _contact_to_change(draft, self.contact_id)

@@ -71,6 +71,7 @@ class PublishEvent(Change[Event]):
     type: str
     data: dict[str, Any]
     on_behalf_of: str | None = None  # the user or key whose request an embedding application serves
+    shares_commit = True
 
     async def plan(self, draft: Draft) -> Event:
         require_scopes(draft.caller.scopes, [scope_to_publish(draft.state.scopes, self.type)])

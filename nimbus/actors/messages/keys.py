@@ -133,7 +133,7 @@ def _emit(draft: Draft, event_type: str, key: ApiKey) -> None:
 def _insert(draft: Draft, key: ApiKey) -> None:
     draft.write(KEYS.insert(key))
     _emit(draft, "api_key.created", key)
-    draft.then(partial(draft.state.put_key, key))
+    draft.then_put(key.id, partial(draft.state.put_key, key))
 
 
 def _update(draft: Draft, key: ApiKey, event_type: str) -> None:
@@ -151,6 +151,7 @@ def revoke_key(draft: Draft, key: ApiKey) -> None:
 class CreateKey(Change[ApiKey]):
     minted: MintedKey
     terms: Mapping[str, Any]  # fields of ApiKey
+    shares_commit = True
 
     async def plan(self, draft: Draft) -> ApiKey:
         caller = draft.caller

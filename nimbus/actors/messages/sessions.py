@@ -52,7 +52,7 @@ def _expiries(settings: Settings, now: float) -> dict[str, float]:
 
 def _grant(draft: Draft, session: Session, token: RefreshToken) -> Grant:
     state = draft.state
-    draft.then(partial(state.put_session, session))
+    draft.then_put(session.id, partial(state.put_session, session))
     email = state.people[session.user_id].email
     unmet = unmet_requirement(state.policy, session)
     restricted_by = unmet.code if unmet else None
@@ -89,6 +89,7 @@ class OpenSession(Change[Grant]):
     terms: SessionTerms
     settings: Settings
     proofs: Sequence[Statement] = ()  # spend a code or ticket; if one fails, so does the login
+    shares_commit = True
 
     async def plan(self, draft: Draft) -> Grant:
         state, terms, now = draft.state, self.terms, draft.now
@@ -137,9 +138,11 @@ class RefreshSession(Change[Grant | None]):
     mint: TokenMint
     settings: Settings
     app_id: str | None = None  # the authenticated OAuth app, if an app is asking
+    shares_commit = True
 
     async def plan(self, draft: Draft) -> Grant | None:
         state, now = draft.state, draft.now
+        draft.claim(self.token.session_id)
         session = state.sessions.get(self.token.session_id)
         if session is None or state.caller_of_session(session.id) is None:
             raise errors.session_ended()

@@ -12,18 +12,33 @@ from nimbus.domain.records import Workspace
 from nimbus.domain.webhooks.events import new_event, subscribers
 from nimbus.storage.audit.appending import audit_row
 from nimbus.storage.database import Database
-from nimbus.storage.drivers.driver import Row, Statement
+from nimbus.storage.drivers.driver import Row, Statement, Transaction
 from nimbus.storage.tables.deliveries import fan_out
 from nimbus.storage.tables.owners import end_ownerless, owned_by, with_owners_checked
 
 
+class DependsOnEarlier(Exception):
+    """The change cannot be checked until the earlier ones are stored, so it is planned again."""
+
+
 class Draft:
-    def __init__(self, state: WorkspaceState, database: Database, by: Author, now: float) -> None:
+    def __init__(
+        self,
+        state: WorkspaceState,
+        database: Database,
+        by: Author,
+        now: float,
+        earlier: Sequence["Draft"] = (),
+    ) -> None:
+        """`earlier` are the drafts that will be stored before this one, in the same commit."""
         self.state = state
         self.now = now
         self._database = database
         self._by = by
-        self._preconditions: list[Statement] = []  # run first in the transaction
+        self._earlier = earlier
+        self._claims: set[str] = set()
+        self.affects_checks = False
+        """Whether any later change must wait until this one has been applied."""
         self._statements: list[Statement] = []
         self._effects: list[Callable[[], object]] = []
         self._audited = False
@@ -42,20 +57,53 @@ class Draft:
             raise not_found("workspace")
         return self.state.workspace
 
+    @property
+    def size(self) -> int:
+        return len(self._statements)
+
+    def claim(self, record_id: str) -> None:
+        """Keep the changes to one record apart: each is planned once the one before is stored."""
+        if any(record_id in draft._claims for draft in self._earlier):
+            raise DependsOnEarlier
+        self._claims.add(record_id)
+
     async def read(self, *queries: Statement) -> list[Sequence[Row]]:
-        return await self._database.read_all(actor_lane(self.state.id), queries)
+        """Read what storage holds after all earlier changes."""
+        if self._earlier:
+            raise DependsOnEarlier
+        return await self._fetch(queries)
+
+    async def read_record(self, record_id: str, query: Statement) -> Sequence[Row]:
+        """Claim one record and read it. Changes to other records may still be uncommitted."""
+        self.claim(record_id)
+        return (await self._fetch([query]))[0]
+
+    async def _fetch(self, queries: Sequence[Statement]) -> list[Sequence[Row]]:
+        lane = actor_lane(self.state.id)
+        if len(queries) == 1:
+            return [await self._database.read(lane, queries[0])]
+        return await self._database.read_all(lane, queries)
 
     def write(self, *statements: Statement) -> None:
         self._statements += statements
 
     def then(self, effect: Callable[[], object]) -> None:
+        """Change the state after the commit. No later change is planned until then."""
+        self.affects_checks = True
+        self._effects.append(effect)
+
+    def then_put(self, record_id: str, effect: Callable[[], object]) -> None:
+        """Like `then`, for an effect on one record that leaves every caller's rights alone."""
+        self.claim(record_id)
         self._effects.append(effect)
 
     def changes_owner(self, owner_id: str) -> None:
         """At the commit, end the owner's invitations and webhooks that it has no right to."""
+        self.affects_checks = True
         self._owners_changed.append(owner_id)
 
     def changes_owners_of(self, queries: list[Statement]) -> None:
+        self.affects_checks = True
         self._owned_queries += queries
 
     def require_owner(self, still_there: Statement) -> None:
@@ -84,13 +132,12 @@ class Draft:
                 *fan_out(new_event(self.state.id, event_type, data(), self.now), webhook_ids)
             )
 
-    async def commit(self, generation: int) -> None:
-        """Commit, then apply the effects to memory before any other task can run."""
-        if self._statements:
-            assert self._audited, "every stored change has an audit row"
-            statements = self._statements
-            if owned := owned_by(self._owners_changed) + self._owned_queries:
-                statements = with_owners_checked(statements, owned, self.now)
-            await self._database.commit([*self._preconditions, *statements], generation)
+    def transaction(self) -> Transaction:
+        assert self._audited, "every stored change has an audit row"
+        if owned := owned_by(self._owners_changed) + self._owned_queries:
+            return with_owners_checked(self._statements, owned, self.now)
+        return self._statements
+
+    def apply(self) -> None:
         for effect in self._effects:
             effect()

@@ -29,6 +29,13 @@ class Change(Struct, Generic[R], kw_only=True):
     by: Author
     urgent: ClassVar[bool] = False
     """True for what must not wait, like a revocation. It goes first, and fits a full mailbox."""
+    shares_commit: ClassVar[bool] = False
+    """True lets it be planned while earlier changes with this flag are still uncommitted.
+
+    The draft notices most dependencies, but not what `plan` finds in `draft.state`. So a change
+    with this flag must claim any key or session that it looks up there, and must not count or list
+    them. It must also claim each existing record that it writes.
+    """
 
     @abstractmethod
     async def plan(self, draft: Draft) -> R:
