@@ -65,7 +65,6 @@ def _attempt(connection: sqlite3.Connection, transaction: Transaction) -> Proble
     for statement in transaction:
         if statement.script is not None:
             _run_script(connection, statement.script())
-        if statement.script or statement.held_back is not None:
             continue
         try:
             changed = run_statement(connection, statement).rowcount
@@ -77,6 +76,18 @@ def _attempt(connection: sqlite3.Connection, transaction: Transaction) -> Proble
         if statement.if_no_row and not changed:
             return statement.if_no_row()
     return None
+
+
+def _all_or_nothing(connection: sqlite3.Connection, transaction: Transaction) -> Problem | None:
+    to_run = [it for it in transaction if it.script or it.held_back is None]
+    if len(to_run) == 1 and to_run[0].script is None:
+        return _attempt(connection, to_run)  # a statement that is refused has changed nothing
+    connection.execute("SAVEPOINT one")
+    refusal = _attempt(connection, to_run)
+    if refusal is not None:
+        connection.execute("ROLLBACK TO one")
+    connection.execute("RELEASE one")
+    return refusal
 
 
 class SqliteDriver:
@@ -178,11 +189,7 @@ class SqliteDriver:
         try:
             connection.execute("BEGIN IMMEDIATE")
             for transaction in transactions:
-                connection.execute("SAVEPOINT one")
-                refusals.append(_attempt(connection, transaction))
-                if refusals[-1] is not None:
-                    connection.execute("ROLLBACK TO one")
-                connection.execute("RELEASE one")
+                refusals.append(_all_or_nothing(connection, transaction))
             _run_script(connection, closing_script(closing, transactions, refusals))
             is_committing = True
             connection.execute("COMMIT")
