@@ -76,6 +76,7 @@ async def test_callers_waiting_at_a_crash_get_503(nimbus, admin):
     async with trio.open_nursery() as writers:
         for number in range(3):
             writers.start_soon(create, number)
+            await faults.is_holding.wait()  # or the others might share the first one's commit
         await trio.testing.wait_all_tasks_blocked(0.1)
         assert await status_of(nimbus, admin.home, Crash()) == 503
         faults.release()
