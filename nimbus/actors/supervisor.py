@@ -60,11 +60,21 @@ class Supervisor:
                 call = await self._live_once(first)
             except Problem:
                 self._refuse_queued(StorageUnavailable)
-            except Exception:
-                self._context.database.metrics.actor_restarts += 1
-                log.exception("an actor crashed", extra=fields(workspace_id=self.workspace_id))
+            except Exception as crash:
+                self._report(crash)
                 self._refuse_queued(unavailable)
                 await self._back_off()
+            except BaseExceptionGroup as group:
+                # A crash that meets a cancellation must not end the other workspaces either.
+                crashes, cancellation = group.split(Exception)
+                if crashes is not None:
+                    self._report(crashes)
+                assert cancellation is not None
+                raise cancellation from None
+
+    def _report(self, crash: Exception) -> None:
+        self._context.database.metrics.actor_restarts += 1
+        log.error("an actor crashed", exc_info=crash, extra=fields(workspace_id=self.workspace_id))
 
     async def _live_once(self, first: Call) -> Call:
         generation = self._context.database.generation

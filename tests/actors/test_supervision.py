@@ -85,6 +85,20 @@ async def test_callers_waiting_at_a_crash_get_503(nimbus, admin):
 
 
 @pytest.mark.logs_errors
+async def test_a_crash_that_meets_a_stop_stays_in_its_workspace(nimbus, admin, caplog):
+    neighbour, faults = await nimbus.admin(), WriteFaults(nimbus.service)
+    faults.hold()
+    async with trio.open_nursery() as writers:
+        writers.start_soon(admin.post, "contacts/", {"email": "a@example.com"})
+        await faults.is_holding.wait()
+        assert await status_of(nimbus, admin.home, Crash()) == 503
+        nimbus.service.workspaces._live[admin.home].stop()
+        faults.release()
+    expect(await neighbour.verify(), 200)
+    assert "an actor crashed" in caplog.text
+
+
+@pytest.mark.logs_errors
 async def test_restarts_have_a_budget_and_then_back_off(nimbus, admin, mock_clock):
     for _ in range(3):
         await status_of(nimbus, admin.home, Crash())
