@@ -55,7 +55,9 @@ async def test_an_admitted_request_needs_no_task(nimbus, admin, wire, in_tasks):
         request_bytes("GET", VERIFY + "?scope=contacts:read", admin.token, f"Origin: {APP}"),
         request_bytes("GET", VERIFY, admin.token, f"X-Workspace-Id: {other}"),
         request_bytes("POST", VERIFY, key.token, *forwarded("GET", "/api/v1/contacts/7?a=b")),
-        request_bytes("GET", VERIFY + "original/", key.token, *original("GET", "/api/v1/contacts/")),
+        request_bytes(
+            "GET", VERIFY + "original/", key.token, *original("GET", "/api/v1/contacts/")
+        ),
         request_bytes("PUT", VERIFY + "envoy/api/v1/contacts/1", key.token, "Content-Length: 0"),
         request_bytes("GET", VERIFY, None, *forwarded("GET", "/status")),
     ):
