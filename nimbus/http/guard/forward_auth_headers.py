@@ -95,9 +95,9 @@ def _names_another_request(request: RequestHead) -> bool:
 
 
 def _forwarded(request: RequestHead, name: str) -> str:
-    if not (value := _header(request, name)):
+    if not (value := request.headers.get(_AS_RECEIVED[name])):
         raise invalid(name, "send both X-Forwarded-Method and X-Forwarded-Uri, or neither.")
-    return value
+    return value.decode("latin-1")
 
 
 def _wrong_url(reason: str) -> Problem:

@@ -20,7 +20,6 @@ import logging
 import math
 import socket
 import ssl
-import time
 from collections.abc import Callable
 from contextlib import closing, suppress
 
@@ -202,9 +201,10 @@ class HttpConnection:
         assert head is not None
         self._head = None
         end = LAST_HEAD_END if self._closing else b"\r\n"
-        start = status_and_date(200, time.time() // 1)
+        if head.method == b"HEAD":
+            body = b""
         try:
-            transport.send_nowait(start + lines + end + (b"" if head.method == b"HEAD" else body))
+            transport.send_nowait(b"".join((status_and_date(200), lines, end, body)))
         except OSError as failure:
             self._call_task(failure)
             return

@@ -95,6 +95,8 @@ class RequestReader:
         self._events = _ParserEvents()
         self._parser = httptools.HttpRequestParser(self._events)
         self._head_bytes_fed = 0
+        self._request_line: bytes | None = None
+        self._method = self._target = self._version = b""
         self._upgraded = False
         self._chunked = False
         self._bytes_due = 0
@@ -134,27 +136,35 @@ class RequestReader:
         if not end:
             self._head_bytes_fed = size
             return None
-        first, *lines = text.split(b"\r\n")
-        line = _REQUEST_LINE.fullmatch(first)
-        if line is None or text.count(b"\n") != len(lines):  # which rules out a bare line feed
+        lines = text.split(b"\r\n")
+        first = lines.pop(0)
+        if first != self._request_line:
+            self._read_request_line(first)
+        if text.count(b"\n") != len(lines):  # which rules out a bare line feed
             raise _not_http()
         by_name = {}
         for each in lines:  # `_split_header`, without the cost of a call
             name, _, value = each.partition(b":")
             by_name[_LOWER_NAMES[name]] = value.strip()
         self.buffer, self._head_bytes_fed = rest, 0
-        method, target, version = line.groups()
-        head = Head(method, target, version, by_name)
-        if method == b"CONNECT":
-            raise malformed("this server is not a proxy")
+        head = Head(self._method, self._target, self._version, by_name)
         if len(by_name) != len(lines):
             head.with_repeats = list(map(_split_header, lines))
-        elif version == b"1.1" and b"host" in by_name and _NOT_PLAIN.isdisjoint(by_name):
+        elif self._version == b"1.1" and b"host" in by_name and _NOT_PLAIN.isdisjoint(by_name):
             self._end_message()
             return head
         self._read_framing(head)
         self._begin_body(head.content_length)
         return head
+
+    def _read_request_line(self, line: bytes) -> None:
+        """The parts are kept, because a proxy asks with the same request line every time."""
+        if (parts := _REQUEST_LINE.fullmatch(line)) is None:
+            raise _not_http()
+        if parts[1] == b"CONNECT":
+            raise malformed("this server is not a proxy")
+        self._request_line = line
+        self._method, self._target, self._version = parts.groups()
 
     def _read_typed_head(self, typed: bytes) -> Head | None:
         """A proxy might see other requests in these bytes, so none is read after this one."""

@@ -2,7 +2,6 @@
 
 import time
 from email.utils import formatdate
-from functools import lru_cache
 
 from nimbus.http.wire.asgi import Headers
 from nimbus.http.wire.problems import PHRASES
@@ -11,10 +10,15 @@ LAST_HEAD_END = b"connection: close\r\n\r\n"
 _join_header = b": ".join
 
 
-@lru_cache(maxsize=32)
-def status_and_date(status: int, second: float) -> bytes:
-    phrase = PHRASES.get(status, "")
-    return f"HTTP/1.1 {status} {phrase}\r\ndate: {formatdate(second, usegmt=True)}\r\n".encode()
+_starts: dict[int, tuple[float, bytes]] = {}  # by status, with the second that each was made in
+
+
+def status_and_date(status: int) -> bytes:
+    second, start = time.time() // 1, _starts.get(status)
+    if start is None or start[0] != second:
+        phrase, date = PHRASES.get(status, ""), formatdate(second, usegmt=True)
+        start = _starts[status] = second, f"HTTP/1.1 {status} {phrase}\r\ndate: {date}\r\n".encode()
+    return start[1]
 
 
 def header_lines(headers: Headers) -> bytes:
@@ -31,7 +35,7 @@ class ResponseWriter:
         self, status: int, headers: Headers, method: bytes, version: bytes, keep_alive: bool
     ) -> None:
         """Header names must be in lower case, as ASGI requires."""
-        head = status_and_date(status, time.time() // 1) + header_lines(headers)
+        head = status_and_date(status) + header_lines(headers)
         self._has_body = method != b"HEAD" and status != 204 and status != 304
         self._bytes_due: int | None = None
         self._chunked = False
