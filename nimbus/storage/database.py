@@ -2,6 +2,8 @@
 
 A driver has one writing connection, which holds the lock on the database, and a few reading ones.
 Each read names a lane, usually its workspace, and the lanes get those connections round-robin.
+On SQLite, the waiting reads of single rows (lookups) share one hop to a thread instead.
+
 `commit` queues a transaction and waits. One background task, `run`, commits the queue in order, in
 groups, with a savepoint for each transaction, so that one refusal does not undo the others. Between
 groups it pings the database. If the connection is lost, every call fails until `run` has
@@ -21,10 +23,12 @@ from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from pathlib import Path
 
 import trio
+from msgspec import Struct
 
 from nimbus.domain.errors import NotCommitted, Problem, SetupError, StorageUnavailable
 from nimbus.domain.metrics import Metrics
 from nimbus.logs import fields
+from nimbus.scheduling.batching import Batcher
 from nimbus.scheduling.commit_shares import LARGEST_COMMIT, CommitShares
 from nimbus.scheduling.fairness import FairGate
 from nimbus.storage.drivers.driver import (
@@ -47,6 +51,7 @@ log = logging.getLogger(__name__)
 READ_CONNECTIONS = 4
 PING_INTERVAL_SECONDS = 1
 RECONNECT_INTERVAL_SECONDS = 0.25
+_LOOKUPS_AT_ONCE, _LOOKUPS_PER_LANE = 64, 32  # which bounds a batch, should each wait for the disk
 
 
 class _Commit:
@@ -69,10 +74,22 @@ class _Commit:
         self.finish([StorageUnavailable() for _ in self.transactions])
 
 
+class _Lookup(Struct):
+    query: Statement
+    rows: Sequence[Row] = ()
+
+
 class Database:
     def __init__(self, driver: Driver) -> None:
         self._driver = driver
         self._readers = FairGate(READ_CONNECTIONS, waiting_per_lane=1024, most_lanes=200_000)
+        self._lookups = Batcher(self._look_up)
+        self._lookup_places = FairGate(
+            _LOOKUPS_AT_ONCE,
+            waiting_per_lane=1024,
+            most_lanes=200_000,
+            slots_per_lane=_LOOKUPS_PER_LANE,
+        )
         # Each workspace has at most one entry here, of a bounded size, so a plain queue is fair.
         self._commits: deque[_Commit] = deque()
         self._shares = CommitShares()
@@ -124,12 +141,21 @@ class Database:
         return (await self._read([query]))[0]
 
     async def read(self, lane: Hashable, query: Statement) -> Sequence[Row]:
-        """Run one query. A lookup may be answered at once, without yielding to other tasks."""
-        if query.is_lookup and self.connected:
-            rows = self._driver.try_lookup(query)
-            if rows is not None:
-                return rows
-        return (await self.read_all(lane, [query]))[0]
+        if not (query.is_lookup and self._driver.batches_lookups):
+            return (await self.read_all(lane, [query]))[0]
+        lookup = _Lookup(query)
+        async with self._lookup_places.turn(lane):
+            try:
+                await self._lookups.submit(lookup)
+            except Problem:  # the batcher's copy is a plain Problem
+                raise StorageUnavailable from None
+        return lookup.rows
+
+    async def _look_up(self, batch: list[_Lookup]) -> None:
+        """Use an extra connection, so that no lookup waits behind a slow search."""
+        results = await self._read([lookup.query for lookup in batch])
+        for lookup, rows in zip(batch, results, strict=True):
+            lookup.rows = rows
 
     async def commit(self, transaction: Transaction, generation: int | None = None) -> None:
         """Return once the transaction is durable. Cancellation waits for the outcome.
@@ -295,12 +321,14 @@ class Database:
             raise SetupError(f"Cannot open the database: {error}.") from None
         task_status.started()
         with running:
-            while True:
-                try:
-                    await self._write_until_lost()
-                finally:
-                    await self._disconnect()
-                await self._reconnect()
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(self._lookups.run)
+                while True:
+                    try:
+                        await self._write_until_lost()
+                    finally:
+                        await self._disconnect()
+                    await self._reconnect()
 
 
 @asynccontextmanager

@@ -44,6 +44,8 @@ class Weather:
 class SimulatedDriver:
     """Like PostgreSQL's, it lets no cancellation into a call, and a failed commit ends its turn."""
 
+    batches_lookups = True
+
     def __init__(self, server, weather, note):
         self._server = server
         self._weather = weather
@@ -80,9 +82,6 @@ class SimulatedDriver:
         rows = self._server.read(queries)
         await self._travel()
         return rows
-
-    def try_lookup(self, query):
-        return None
 
     async def write(self, transactions, closing=None):
         server, backend, weather = self._server, self._backend, self._weather

@@ -82,6 +82,9 @@ class DatabaseInUse(SetupError):
 class Driver(Protocol):
     """A driver has one writing connection, which holds the lock, and a few reading ones."""
 
+    batches_lookups: bool
+    """Whether waiting lookups are better sent together in one `read` than side by side."""
+
     async def connect(self, on_lost: Callable[[], None]) -> None:
         """Take the lock. Once this returns, no earlier commit is still under way."""
 
@@ -92,9 +95,6 @@ class Driver(Protocol):
 
     async def read(self, queries: Sequence[Statement]) -> list[Sequence[Row]]:
         """Run the queries on one snapshot of the database on which the lock is held."""
-
-    def try_lookup(self, query: Statement) -> Sequence[Row] | None:
-        """Return the rows if they can be had in microseconds, else None. This never raises."""
 
     async def write(
         self, transactions: Sequence[Transaction], closing: Closing | None = None

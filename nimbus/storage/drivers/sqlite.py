@@ -25,7 +25,6 @@ from nimbus.storage.drivers.driver import (
     Transaction,
     closing_script,
 )
-from nimbus.storage.drivers.lookup_thread import LookupThread
 
 T = TypeVar("T")
 
@@ -91,13 +90,14 @@ def _all_or_nothing(connection: sqlite3.Connection, transaction: Transaction) ->
 
 
 class SqliteDriver:
+    batches_lookups = True  # a hop to a thread costs ten times as much as reading one row
+
     def __init__(self, path: Path) -> None:
         self._path = path.absolute()
         self._lock: int | None = None
         self._inode: int | None = None
         self._writer: sqlite3.Connection | None = None
         self._idle_readers: list[sqlite3.Connection] = []
-        self._lookups: LookupThread[Statement, Sequence[Row]] | None = None
 
     async def _in_thread(self, work: Callable[[], T]) -> T:
         try:
@@ -124,7 +124,6 @@ class SqliteDriver:
 
     async def connect(self, on_lost: Callable[[], None]) -> None:
         await self._in_thread(self._connect)
-        self._lookups = LookupThread(lambda query: self._read([query])[0])
 
     def _disconnect(self) -> None:
         connections, self._idle_readers = self._idle_readers, []
@@ -139,9 +138,6 @@ class SqliteDriver:
             self._lock = None
 
     async def disconnect(self) -> None:
-        if self._lookups is not None:
-            self._lookups.stop()
-            self._lookups = None
         await self._in_thread(self._disconnect)
 
     def _check_file(self) -> None:
@@ -175,9 +171,6 @@ class SqliteDriver:
 
     async def read(self, queries: Sequence[Statement]) -> list[Sequence[Row]]:
         return await self._in_thread(lambda: self._read(queries))
-
-    def try_lookup(self, query: Statement) -> Sequence[Row] | None:
-        return self._lookups.try_read(query) if self._lookups else None
 
     def _write(
         self, transactions: Sequence[Transaction], closing: Closing | None

@@ -84,6 +84,8 @@ class _CommitUnderWay(NamedTuple):
 
 
 class PostgresDriver:
+    batches_lookups = False  # each query would wait for the round trips of those before it
+
     def __init__(self, url: PostgresUrl, loop: Any, *, shared: bool) -> None:
         self._shared = shared
         self._url = url
@@ -233,9 +235,6 @@ class PostgresDriver:
     async def read(self, queries: Sequence[Statement]) -> list[Sequence[Row]]:
         limit = trio.move_on_after(_CALL_SECONDS, shield=True)
         return await self._in_asyncio(partial(self._fetch, queries), DriverError, limit)
-
-    def try_lookup(self, query: Statement) -> Sequence[Row] | None:
-        return None
 
     async def write(
         self, transactions: Sequence[Transaction], closing: Closing | None = None
