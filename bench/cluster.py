@@ -13,7 +13,7 @@ from pathlib import Path
 
 from bench import servers
 from bench.findings import Finding, at_least
-from bench.load import Rounds, Target, ratio, warm_up
+from bench.load import Rounds, Target, cpu_seconds, ratio, warm_up
 from bench.seeding import seed
 from bench.versions import RELEASED, check_out, seed_with
 from tests.support.postgres import Postgres
@@ -39,28 +39,15 @@ def _engines(folder: Path) -> Iterator[tuple[Postgres, Valkey]]:
         yield postgres, valkey
 
 
-def _cpu_seconds(process_id: int) -> float:
-    """Of a process and its children, as PostgreSQL has one for each connection."""
-    ticks = 0
-    for file in Path("/proc").glob("[0-9]*/stat"):
-        try:
-            figures = file.read_text().rpartition(")")[2].split()
-        except OSError:
-            continue
-        if process_id in (int(file.parent.name), int(figures[1])):
-            ticks += sum(map(int, figures[11:15]))
-    return ticks / os.sysconf("SC_CLK_TCK")
-
-
 def _measure(
     target: Target, seconds: int, processes: dict[str, int]
 ) -> tuple[float, dict[str, float]]:
     """The verdicts a second, and the microseconds of CPU that each process spent on one."""
-    before, answered = {name: _cpu_seconds(pid) for name, pid in processes.items()}, target.answered
+    before, answered = {name: cpu_seconds(pid) for name, pid in processes.items()}, target.answered
     rate = target.requests_per_second(seconds)
     verdicts = target.answered - answered
     return rate, {
-        name: (_cpu_seconds(pid) - before[name]) / verdicts * 1e6 for name, pid in processes.items()
+        name: (cpu_seconds(pid) - before[name]) / verdicts * 1e6 for name, pid in processes.items()
     }
 
 

@@ -14,6 +14,8 @@ from itertools import cycle
 from pathlib import Path
 from urllib.parse import urlsplit
 
+import httpx
+
 from bench.findings import Finding
 from nimbus.cli.loadtest.traffic import SERIAL
 
@@ -21,6 +23,7 @@ CONNECTIONS = 64
 UNIQUE = SERIAL.decode()
 _STREAMS = 8  # on each HTTP/2 connection
 _BUSY_SHARE = 0.9
+_NO_CREDENTIAL = "none"
 Rounds = dict[str, list[float]]
 
 
@@ -32,6 +35,19 @@ def pinned(role: str, command: Sequence[object]) -> list[str]:
     return ["taskset", "-c", str(cores[role == "load"]), *map(str, command)]
 
 
+def cpu_seconds(process_id: int) -> float:
+    """Of a process and its children, as PostgreSQL has one for each connection."""
+    ticks = 0
+    for file in Path("/proc").glob("[0-9]*/stat"):
+        try:
+            figures = file.read_text().rpartition(")")[2].split()
+        except OSError:
+            continue
+        if process_id in (int(file.parent.name), int(figures[1])):
+            ticks += sum(map(int, figures[11:15]))
+    return ticks / os.sysconf("SC_CLK_TCK")
+
+
 def _children_cpu_seconds() -> float:
     return os.times().children_user + os.times().children_system
 
@@ -41,7 +57,7 @@ class Target:
     """What to send and where. `UNIQUE`, once in the headers or the body, never repeats."""
 
     url: str
-    authorizations: Sequence[str] = ("none",)
+    authorizations: Sequence[str] = (_NO_CREDENTIAL,)
     body: str = ""  # makes the request a POST
     more_headers: Sequence[Mapping[str, str]] = ({},)  # taken in turn, as the authorizations are
     lead_in_seconds: int = 0  # sent before each run but not counted, if the start is untypical
@@ -67,6 +83,26 @@ class Target:
             requests.append("\r\n".join([*lines, "", self.body]).encode())
         return requests
 
+    @property
+    def fills_load_core(self) -> bool:
+        return statistics.median(self.load_shares or [0]) > _BUSY_SHARE
+
+    def _status(self, authorization: str) -> int:
+        headers = {"Authorization": authorization, **self.more_headers[0]}
+        method = "POST" if self.body else "GET"
+        return httpx.request(
+            method, self.url, headers=headers, content=self.body, verify=False, trust_env=False
+        ).status_code
+
+    def require_guarded(self) -> None:
+        """The first request must succeed, which a redirect does not, and fail with a wrong key."""
+        right = self.authorizations[0]
+        if self._status(right) not in (200, 201):
+            raise SystemExit(f"{self.url} did not answer with success.")
+        wrong = right[:-5] + ("1" if right[-5:-4] == "0" else "0") + right[-4:]
+        if right != _NO_CREDENTIAL and self._status(wrong) not in (401, 403):
+            raise SystemExit(f"{self.url} did not refuse a wrong credential.")
+
     def requests_per_second(self, seconds: int) -> float:
         script, lead_in = Path(__file__).with_name("rotate.lua"), self.lead_in_seconds
         with tempfile.NamedTemporaryFile() as file:
@@ -77,11 +113,15 @@ class Target:
             command = ["wrk", *options, "-s", script, self.url, "--", *arguments]
             cpu_before = _children_cpu_seconds()
             output = subprocess.check_output(pinned("load", command), text=True)
-        requests, sent_early, microseconds, failed = map(int, output.partition("RESULT")[2].split())
+        figures = map(int, output.partition("RESULT")[2].split())
+        requests, sent_early, microseconds, failed, mean_latency = figures
         # wrk keeps a request open on each connection, and builds one that it never sends.
         counted = requests - max(0, sent_early - CONNECTIONS - 1)
         if failed or counted <= 0:
             raise SystemExit(f"{failed} requests to {self.url} failed:\n{output}")
+        # A run is too short for wrk's timeout. Little's law shows connections that got no answer.
+        if requests * mean_latency / microseconds < CONNECTIONS / 8:
+            raise SystemExit(f"Most connections to {self.url} were left waiting:\n{output}")
         self.load_shares.append((_children_cpu_seconds() - cpu_before) / microseconds * 1e6)
         self.answered += requests
         self._sent += requests + CONNECTIONS + 1
@@ -107,6 +147,8 @@ class Http2Target(Target):
 
 def warm_up(target: Target) -> None:
     """Send for long enough that each credential is seen, and its actor starts."""
+    if not target.answered:
+        target.require_guarded()
     while target.answered < 2 * len(target.authorizations):
         target.requests_per_second(2)
 
@@ -139,7 +181,7 @@ def rate_findings(targets: Mapping[str, Target], rates: Rounds, baseline: str) -
     findings = []
     for name in sorted(rates, key=lambda name: -statistics.median(rates[name])):
         value = f"{statistics.median(rates[name]):,.0f}/s, {ratio(rates, name, baseline):.2f}x"
-        if statistics.median(targets[name].load_shares or [0]) > _BUSY_SHARE:
+        if targets[name].fills_load_core:
             value += " or more, since wrk's core was full"
         findings.append(Finding(name, value))
     return findings

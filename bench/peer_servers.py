@@ -1,4 +1,4 @@
-"""Starts the peers that check a key and a limit, and makes sure that they really do."""
+"""Starts the peers that check a key and a limit."""
 
 import hashlib
 import secrets
@@ -24,14 +24,6 @@ def _ask(url: str, authorization: str) -> httpx.Response:
     return httpx.get(url, headers={"Authorization": authorization}, trust_env=False, timeout=30)
 
 
-def _checked(url: str, authorization: str) -> Target:
-    _ask(url, authorization).raise_for_status()
-    wrong = authorization[:-1] + ("1" if authorization.endswith("0") else "0")
-    if _ask(url, wrong).status_code not in (401, 403):
-        raise SystemExit(f"The peer at {url} did not refuse a wrong key.")
-    return Target(url, [authorization])
-
-
 @contextmanager
 def fastapi_limits(folder: Path) -> Iterator[Target]:
     from redis import Redis
@@ -44,7 +36,7 @@ def fastapi_limits(folder: Path) -> Iterator[Target]:
         with Redis("127.0.0.1", port) as keys:
             keys.set(_digest(key), "key_1")
         with uvicorn("fastapi_limits", REDIS_URL=f"redis://127.0.0.1:{port}") as url:
-            yield _checked(url, f"Bearer {key}")
+            yield Target(url, [f"Bearer {key}"])
 
 
 @contextmanager
@@ -55,7 +47,7 @@ def django_keys(folder: Path) -> Iterator[Target]:
     # Threads, because gunicorn's sync worker closes each connection.
     options = ["--bind", f"127.0.0.1:{port}", "--worker-class", "gthread", "--threads", "2"]
     with process([PYTHON, "-m", "gunicorn", *options, f"{module}:application"], port, **database):
-        yield _checked(f"http://127.0.0.1:{port}/", f"Api-Key {key.strip()}")
+        yield Target(f"http://127.0.0.1:{port}/", [f"Api-Key {key.strip()}"])
 
 
 @contextmanager
@@ -65,7 +57,7 @@ def fastify() -> Iterator[Target]:
     subprocess.check_output([require_command("npm"), "install", *flags], cwd=folder)
     command = [require_command("node"), folder / "server.mjs", port]
     with process(command, port, KEY_DIGEST=_digest(key), NODE_ENV="production"):
-        target = _checked(f"http://127.0.0.1:{port}/", f"Bearer {key}")
+        target = Target(f"http://127.0.0.1:{port}/", [f"Bearer {key}"])
         if "x-ratelimit-remaining" not in _ask(target.url, f"Bearer {key}").headers:
             raise SystemExit("Fastify did not apply its rate limit.")
         yield target
@@ -76,7 +68,7 @@ def nginx_limits(folder: Path) -> Iterator[Target]:
     port, key = free_port(), secrets.token_hex()
     config = (_PEERS / "nginx_limits.conf").read_text()
     with nginx_process(folder, config.replace("@PORT@", str(port)).replace("@KEY@", key), port):
-        target = _checked(f"http://127.0.0.1:{port}/", f"Bearer {key}")
+        target = Target(f"http://127.0.0.1:{port}/", [f"Bearer {key}"])
         if [_ask(f"{target.url}tight", f"Bearer {key}").status_code for _ in range(2)] != [
             200,
             429,

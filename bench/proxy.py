@@ -110,13 +110,16 @@ def matching(folder: Path, options: Namespace) -> list[Finding]:
             for method, target in requests:
                 decide(rules, method, target)
             costs[name].append((time.process_time() - began) / len(requests) * 1e6)
-    few, many, _ = cases
-    growth = ratio(costs, many, few)
+    few, *larger = cases
+    growths = {name: ratio(costs, name, few) for name in larger}
     return [
         *(
             Finding(f"Matching a request among {name}", f"{statistics.median(each):.1f} µs")
             for name, each in costs.items()
         ),
-        Finding(f"{many} against {FEW_RULES}", f"{growth:.2f}x", "1.2x or less", growth <= 1.2),
+        *(
+            Finding(f"{name} against {FEW_RULES}", f"{growth:.2f}x", "1.2x or less", growth <= 1.2)
+            for name, growth in growths.items()
+        ),
         under(f"Loading a file of {MANY_RULES:,} rules", load_seconds, 1, "s"),
     ]

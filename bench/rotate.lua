@@ -42,9 +42,10 @@ function request()
   return tail and digits:format(heads[position], number, tail) or heads[position]
 end
 
-function done(summary)
+function done(summary, latency)
   local errors = summary.errors
   local failed = errors.connect + errors.read + errors.write + errors.status + errors.timeout
   local early = load_thread:get("in_lead_in")
-  io.write(("\nRESULT %d %d %d %d\n"):format(summary.requests, early, summary.duration, failed))
+  local result = "\nRESULT %d %d %d %d %.0f\n"
+  io.write(result:format(summary.requests, early, summary.duration, failed, latency.mean))
 end

@@ -5,23 +5,37 @@ from pathlib import Path
 
 from bench import servers
 from bench.findings import Finding, at_least, under
-from bench.load import alternate, ratio
+from bench.load import alternate, cpu_seconds, ratio, warm_up
 from bench.seeding import seed
 
 WORKSPACES = 10_000
+_LEAST_ROUNDS = 35  # over a minute, so that meters are saved and usage is written
 FEW, MANY = 1_000, 10_000
 
 
 def workspaces(folder: Path, options: Namespace) -> list[Finding]:
+    """By CPU time, which includes the work that a server puts off until the other one's turn."""
     (one,) = seed(folder / "one")
     keys = [each.keys[0] for each in seed(folder / "many", count=WORKSPACES)]
     with servers.nimbus(folder / "one") as small, servers.nimbus(folder / "many") as large:
         targets = {"one": small.verify(one.keys), "many": large.verify(keys)}
-        rates = alternate(targets, options.rounds, options.seconds)
+        processes = {"one": small.pid, "many": large.pid}
+        for target in targets.values():
+            warm_up(target)
+        before = {
+            name: (cpu_seconds(pid), targets[name].answered) for name, pid in processes.items()
+        }
+        alternate(targets, max(options.rounds, _LEAST_ROUNDS), 1)
+        costs = {
+            name: (cpu_seconds(processes[name]) - cpu) / (targets[name].answered - answered) * 1e6
+            for name, (cpu, answered) in before.items()
+        }
         peak = large.megabytes("VmHWM")
+    many = f"{WORKSPACES:,} active workspaces"
     return [
-        at_least(f"{WORKSPACES:,} active workspaces against one", ratio(rates, "many", "one"), 0.8),
-        under(f"Peak memory with {WORKSPACES:,} active workspaces", peak, 300, "MB"),
+        at_least(f"{many} against one, per second of CPU", costs["one"] / costs["many"], 0.8),
+        Finding("CPU for a verdict", f"{costs['many']:.0f} µs against {costs['one']:.0f} µs"),
+        under(f"Peak memory with {many}", peak, 300, "MB"),
     ]
 
 

@@ -55,18 +55,21 @@ def throughput(folder: Path, options: Namespace) -> list[Finding]:
         shown = [each.measure for each in findings if each.measure not in left_out]
         bars = [Bar(name, statistics.median(rates[name])) for name in shown]
         options.chart.write_text(bar_chart(Chart("Requests a second on one core", bars)) + "\n")
+    if targets[FASTIFY].fills_load_core:
+        raise SystemExit("wrk limited Fastify's rate, so a ratio to it would flatter Nimbus.")
     python_peer = max(PYTHON_PEERS, key=lambda name: statistics.median(rates[name]))
     for name in ours:
         findings += [
             at_least(f"{name} against the empty route", ratio(rates, name, EMPTY), 3),
             at_least(f"{name} against Fastify", ratio(rates, name, FASTIFY), 1.3),
         ]
+    or_less = " or less" if targets[NGINX].fills_load_core else ""
     for kind in KINDS:
         name, fast = _ours("default", kind), _ours("fast", kind)
         findings += [
             at_least(f"{name} against the fast port", ratio(rates, name, fast), 0.95),
             at_least(f"{name} against the faster Python peer", ratio(rates, name, python_peer), 4),
-            Finding(f"{name} as a share of nginx", f"{ratio(rates, name, NGINX):.0%}"),
+            Finding(f"{name} as a share of nginx", f"{ratio(rates, name, NGINX):.0%}{or_less}"),
         ]
     return findings
 

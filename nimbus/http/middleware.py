@@ -40,7 +40,7 @@ def _lane(exchange: Exchange, access: Access) -> Hashable:
 
 
 async def _no_more_input() -> Event:
-    """Quart's `receive`. It never returns, so a client that hangs up cancels no handler."""
+    """The application's `receive`, which has nothing to give: the middleware has read the body."""
     await trio.sleep_forever()
 
 
