@@ -16,6 +16,8 @@ _CHUNKED = b"Transfer-Encoding: chunked\r\n\r\n"
 _UPGRADE = b"Connection: upgrade\r\nUpgrade: h2c\r\n"
 SEEDS = [
     _GET + _GET,
+    _GET.replace(b"GET", b"patch") + _GET,
+    _POST + b"Proxy-Connection: close\r\n\r\n" + _GET,
     _GET.replace(b"\r", b"") + _GET,
     b"GET / HTTP/1.0\r\nConnection: keep-alive\r\n\r\n" + _GET,
     _POST + b"Expect: 100-continue\r\nContent-Length: 3\r\n\r\nabc" + _GET,
@@ -33,7 +35,7 @@ WORDS = [
 
 def read_with_ours(pieces: Iterable[bytes], is_public: bool) -> tuple[list[Request], bool]:
     """The whole requests that were read, and whether the stream was then refused."""
-    reader, requests, head = RequestReader(takes_typed_heads=is_public), [], None
+    reader, requests, head = RequestReader(is_lenient=is_public), [], None
     try:
         for piece in pieces:
             reader.buffer += piece
@@ -51,7 +53,9 @@ def read_with_ours(pieces: Iterable[bytes], is_public: bool) -> tuple[list[Reque
                 if not head.keep_alive:
                     return requests, False
                 head = None
-    except Problem:
+    except Problem as problem:
+        if "connection: close" in problem.detail:
+            raise AssertionError("only llhttp saw that the last request was the last") from None
         return requests, True
     return requests, False
 
@@ -71,9 +75,8 @@ def read_with_h11(stream: bytes) -> list[Request]:
             elif isinstance(event, h11.Data):
                 body += event.data
             elif isinstance(event, h11.EndOfMessage):
-                requests.append(
-                    (head.method, head.target, head.http_version, list(head.headers), body)
-                )
+                method = head.method.upper()
+                requests.append((method, head.target, head.http_version, list(head.headers), body))
                 server.send(h11.Response(status_code=400, headers=[("content-length", "0")]))
                 server.send(h11.EndOfMessage())
                 if server.our_state is not h11.DONE or server.their_state is not h11.DONE:

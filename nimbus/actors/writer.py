@@ -27,6 +27,8 @@ URGENT_IN_A_ROW = 16
 """After this many, an ordinary change goes next, so that revocations cannot block every login."""
 FULL_GROUP_STATEMENTS = 128
 """A group with this many takes no further change. An event for many webhooks can fill one."""
+FULL_GROUP_BYTES = 128 * 1024
+ANSWERS_PER_TURN = 4  # each wakes a task that renders and sends a response
 
 
 class Group:
@@ -85,20 +87,23 @@ class Writer:
                 for call in group.calls:
                     self._mailbox.refuse(call, unavailable())
                 raise
-            self._answer(group)
+            await self._answer(group)
             await trio.lowlevel.checkpoint()
         self._writing = False
 
-    def _answer(self, group: Group) -> None:
-        for call in group.calls:
-            problem = group.refusals.get(call)
-            if problem is None:
-                self._mailbox.reply(call, group.replies[call])
-                continue
+    async def _answer(self, group: Group) -> None:
+        """Answer every call, even if cancelled, since their changes may be committed."""
+        for problem in group.refusals.values():
             if problem.status == 503 and not isinstance(problem, NotCommitted):
                 # The commit may have happened. Storage knows, so reload before the next answer.
                 self.distrust_state()
-            self._mailbox.refuse(call, problem)
+        for count, call in enumerate(group.calls):
+            if count and count % ANSWERS_PER_TURN == 0:
+                await trio.lowlevel.cancel_shielded_checkpoint()
+            if call in group.refusals:
+                self._mailbox.refuse(call, group.refusals[call])
+            else:
+                self._mailbox.reply(call, group.replies[call])
 
     async def _write(self, group: Group) -> None:
         """Plan the group's first call and those that can join it, then commit them."""
@@ -124,12 +129,14 @@ class Writer:
             group.refusals[call] = problem
 
     async def _fill(self, group: Group) -> None:
-        share, statements = self._database.share_of_commit(self._state.id), 0
+        share, statements, length = self._database.share_of_commit(self._state.id), 0, 0
         while len(group.calls) < share and self._changes:
             last = group.drafts.get(group.calls[-1])
             if last is not None:
                 statements += last.size
-                if last.affects_checks or statements >= FULL_GROUP_STATEMENTS:
+                length += last.text_length
+                is_full = statements >= FULL_GROUP_STATEMENTS or length >= FULL_GROUP_BYTES
+                if is_full or last.affects_checks:
                     return
             await trio.lowlevel.checkpoint()
             if self._urgent_changes or not self._may_share(self._changes[0]):

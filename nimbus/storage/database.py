@@ -18,7 +18,7 @@ a plain `StorageUnavailable` the commit may have happened, and the caller must r
 
 import logging
 from collections import deque
-from collections.abc import AsyncIterator, Hashable, Sequence
+from collections.abc import AsyncIterator, Hashable, Mapping, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from pathlib import Path
 
@@ -228,7 +228,9 @@ class Database:
             self.invalidate_caches()
             self._writer_wakeup.set()
 
-    async def _timed_write(self, transactions: list[Transaction]) -> list[Problem | None]:
+    async def _timed_write(
+        self, transactions: list[Transaction], sizes: Mapping[Hashable, int]
+    ) -> list[Problem | None]:
         began = trio.current_time()
         try:
             return await self._driver.write(transactions, self.closing)
@@ -236,7 +238,9 @@ class Database:
             self.metrics.failed_commits += 1
             raise
         finally:
-            self.metrics.commits.add(trio.current_time() - began)
+            seconds = trio.current_time() - began
+            self.metrics.commits.add(seconds)
+            self._shares.note(sizes, len(transactions), seconds)
 
     def _next_group(self) -> list[_Commit]:
         group: list[_Commit] = []
@@ -248,7 +252,6 @@ class Database:
                 room -= len(commit.transactions)
             else:
                 commit.fail()
-        self._shares.note({it.lane: len(it.transactions) for it in group if it.lane is not None})
         return group
 
     async def _commit_group(self) -> None:
@@ -257,7 +260,8 @@ class Database:
         refusals: Sequence[Problem | None] = [StorageUnavailable() for _ in transactions]
         try:
             if transactions:
-                refusals = await self._timed_write(transactions)
+                sizes = {it.lane: len(it.transactions) for it in group if it.lane is not None}
+                refusals = await self._timed_write(transactions, sizes)
         except ConnectionLost:
             raise
         except DriverError as error:

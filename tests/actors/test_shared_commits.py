@@ -8,7 +8,7 @@ from nimbus.actors.messages.contacts import CreateContact, DeleteContact, EditCo
 from nimbus.actors.state.message_types import Change
 from nimbus.domain.access.callers import Author, operator_in
 from nimbus.domain.errors import Problem, conflict
-from nimbus.scheduling.commit_shares import LARGEST_SHARE
+from nimbus.scheduling import commit_shares
 from nimbus.storage.drivers.driver import Statement
 from tests.support.faults import WriteFaults
 from tests.support.harness import eventually, expect, together
@@ -88,7 +88,9 @@ class Queue:
 
 
 @pytest.fixture
-def queue(nimbus, admin):
+def queue(nimbus, admin, monkeypatch):
+    monkeypatch.setattr(commit_shares, "ADDED_SECONDS", 1000)  # however busy the machine is
+    monkeypatch.setattr(nimbus.service.database, "_shares", commit_shares.CommitShares())
     return Queue(nimbus, admin.home)
 
 
@@ -102,10 +104,18 @@ async def emails(admin):
 
 
 async def test_waiting_changes_share_bounded_commits_and_are_audited_in_order(nimbus, queue):
-    contacts = await queue.run(*(queue.create(number) for number in range(LARGEST_SHARE + 3)))
-    assert queue.commits == [LARGEST_SHARE, 3]
+    contacts = await queue.run(*(queue.create(number) for number in range(91)))
+    assert queue.commits == [8, 16, 32, 32, 3]
     audited = "SELECT target_id FROM audit_log WHERE action = 'contact.created' ORDER BY sequence"
     assert await nimbus.rows(audited) == [(contact.id,) for contact in contacts]
+
+
+async def test_large_changes_fill_a_group_sooner(queue):
+    wide = {"custom_fields": {"note": "x" * 50_000}}
+    await queue.run(
+        *(CreateContact({"email": f"{n}@example.com", **wide}, by=queue.by) for n in range(7))
+    )
+    assert queue.commits == [3, 3, 1]
 
 
 async def test_a_refusal_by_storage_touches_no_other_change(nimbus, admin, queue):

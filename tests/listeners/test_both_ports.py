@@ -109,6 +109,29 @@ async def test_only_the_public_port_takes_a_typed_head_and_then_no_more(
     assert await wire.is_closed()
 
 
+@pytest.mark.parametrize("method", ["patch", "Patch", "VERSION-CONTROL"])
+async def test_only_the_public_port_takes_any_method_in_any_case(nimbus, admin, wire, method):
+    key = await admin.new_key()
+    request = request_bytes(method, f"/api/v1/{key.path}", admin.token, body=BODY)
+    await wire.send(request[:2])
+    await trio.testing.wait_all_tasks_blocked(0.01)
+    status = (await wire.ask(request[2:])).status
+    if nimbus.port == "fast":
+        assert status == 400
+    else:
+        assert status == (200 if method.upper() == "PATCH" else 405)
+        assert (await wire.ask(HEALTH)).status == 200
+
+
+@pytest.mark.parametrize("value", ["close", "keep-alive, Close", "keep-alive"])
+async def test_a_proxy_connection_header_cannot_fail_the_next_request(wire, value):
+    answer = await wire.ask(request_bytes("GET", "/healthz", None, f"Proxy-Connection: {value}"))
+    if value == "keep-alive":
+        assert (await wire.ask(HEALTH)).status == 200
+    else:
+        assert (answer.status, answer.headers["connection"]) == (200, "close")
+
+
 async def test_a_bare_line_feed_cannot_hide_a_header_in_a_proxys_request(wire):
     hiding = request_bytes("GET", "/healthz", None, "X-Note: a\nX-Forwarded-For: 10.0.0.1")
     assert (await wire.ask(hiding)).status == 400

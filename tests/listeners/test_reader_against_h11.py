@@ -122,6 +122,8 @@ def test_well_formed_requests_are_all_read(is_public, sent, cuts):
 @settings(max_examples=2500)
 @given(damaged_streams(), cuts)
 @example(b"\r\n" + SMUGGLED, [])
+@example(b"patch / HTTP/1.1\nHost: a\n\n" + SMUGGLED, [])
+@example(b"List / HTTP/1.1\r\nHost: a\r\nProxy-Connection: close\r\n\r\n" + SMUGGLED, [])
 @example(b"GET  / HTTP/1.1\r\nHost: a\r\n\r\n", [])
 @example(b"GET / HTTP/1.0\r\nConnection: keep-alive\r\n\r\n" + SMUGGLED, [])
 @example(b"GET / HTTP/1.1\nHost: a\n\n" + SMUGGLED, [])

@@ -72,6 +72,19 @@ async def test_a_stop_waits_ten_seconds_at_most(nimbus, mock_clock, nursery):
         assert await wire.is_closed()
 
 
+async def test_half_a_head_holds_up_a_stop_for_two_seconds_at_most(nimbus, mock_clock, nursery):
+    async with await Wire.to(nimbus.url) as silent, await Wire.to(nimbus.url) as prompt:
+        for wire in (silent, prompt):
+            await wire.send(LOGIN[:20])
+        await let_pass(1)
+        nursery.start_soon(nimbus.stop)
+        await trio.testing.wait_all_tasks_blocked(0.02)
+        await prompt.send(LOGIN[20:-5])
+        await let_pass(3)
+        assert await silent.is_closed()
+        assert (await prompt.ask(LOGIN[-5:])).json["field"] == "password"
+
+
 async def test_repeated_refusals_are_held_back_but_valid_requests_never(
     nimbus, mock_clock, nursery, monkeypatch
 ):

@@ -2,6 +2,7 @@
 
 import pytest
 
+from nimbus.http.listeners.connection import HttpConnection
 from tests.proxies.test_proxy_conventions import ORIGINAL, PREFLIGHT, VERIFY, forwarded, original
 from tests.support.deployments import EXAMPLES, FRONTEND, MODES, PROXIES, deploy
 from tests.support.harness import expect
@@ -142,3 +143,13 @@ async def test_no_other_punctuation_spells_an_identity_header(tmp_path, mode):
         ).status == 200
         (reached,) = guarded.reached
         assert [name for name, value in reached["headers"] if value == b"claimed"] == []
+
+
+async def test_nginx_asks_for_all_its_verdicts_on_one_connection(tmp_path, monkeypatch):
+    async with deploy("nginx", tmp_path) as guarded:
+        key = await (await guarded.nimbus.admin()).new_key()
+        clients, answer = set(), HttpConnection.answer
+        monkeypatch.setattr(HttpConnection, "answer", lambda *it: clients.add(it[0]) or answer(*it))
+        for _ in range(5):
+            assert (await guarded.ask(key, "GET", "/api/v1/campaigns/")).status == 200
+    assert len(clients) == 1

@@ -61,6 +61,12 @@ class Draft:
     def size(self) -> int:
         return len(self._statements)
 
+    @property
+    def text_length(self) -> int:
+        """About how many bytes the statements send to the database."""
+        arguments = (each for statement in self._statements for each in statement.arguments)
+        return sum(len(each) for each in arguments if isinstance(each, str | bytes))
+
     def claim(self, record_id: str) -> None:
         """Keep the changes to one record apart: each is planned once the one before is stored."""
         if any(record_id in draft._claims for draft in self._earlier):

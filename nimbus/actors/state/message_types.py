@@ -34,7 +34,8 @@ class Change(Struct, Generic[R], kw_only=True):
 
     The draft notices most dependencies, but not what `plan` finds in `draft.state`. So a change
     with this flag must claim any key or session that it looks up there, and must not count or list
-    them. It must also claim each existing record that it writes.
+    them. It must also claim each existing record that it writes, unless the statement itself
+    checks that record.
     """
 
     @abstractmethod

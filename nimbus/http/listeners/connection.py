@@ -42,6 +42,7 @@ log = logging.getLogger(__name__)
 Shortcut = Callable[[Head, "HttpConnection"], bool]
 """Returns whether it takes a request that has no body. If so, it calls `answer` or `hand_over`."""
 
+_LAST_HEAD_SECONDS = 1
 _AT_NEXT_CHECK = -math.inf  # leaves the reading of the clock to the port's check, once a second
 
 
@@ -56,12 +57,12 @@ class HttpConnection:
         is_public: bool = False,
         tls: ssl.SSLContext | None = None,
     ) -> None:
-        """Only the public port takes HTTP/2, and heads that were typed with bare line feeds."""
+        """Only the public port takes HTTP/2, and has a lenient reader."""
         self._application = application
         self._shortcut = shortcut
         self._is_public = is_public
         self._transport = TlsTransport(peer, client, tls) if tls else Transport(peer, client)
-        self._reader = RequestReader(takes_typed_heads=is_public)
+        self._reader = RequestReader(is_lenient=is_public)
         self._running = trio.CancelScope()
         self._closing = False
         self._http2: http2.Http2Connection | None = None
@@ -92,6 +93,8 @@ class HttpConnection:
             self._http2.drain()
         elif self._request is not None:
             self._request.is_last = True
+            if self.is_idle:  # half a head must not hold up the stop
+                self.deadline = trio.current_time() + _LAST_HEAD_SECONDS
         elif self.is_idle and not self._reader.buffer and self._transport.unsent is None:
             self.abort()
 
@@ -136,7 +139,10 @@ class HttpConnection:
             return not self._closing
         request = self._request = AsgiRequest(transport, reader, self._closing)
         if head is None:
+            if self._closing:
+                self.drain()
             head = self._head = await request.read_head()
+            self.deadline = math.inf
         if self._is_public and b"upgrade" in head.by_name and http2.is_upgrade(head):
             await self._serve_http2(head)
             return False

@@ -14,12 +14,15 @@ from msgspec import Struct
 from nimbus.domain.errors import Problem
 from nimbus.http.wire.asgi import LARGEST_HEAD, Headers, head_too_large, malformed
 
-_REQUEST_LINE = re.compile(rb"([A-Z][A-Z_-]*) ([!-~]+) HTTP/(1\.[01])")
-_HEADER_NAME = re.compile(rb"[\w!#$%&'*+.^`|~-]+")
+_TOKEN_BYTE = rb"[\w!#$%&'*+.^`|~-]"
+_METHOD = re.compile(_TOKEN_BYTE + rb"{1,32}")
+_REQUEST_LINE = re.compile(rb"(%b) ([!-~]+) HTTP/(1\.[01])" % _METHOD.pattern)
+_HEADER_NAME = re.compile(_TOKEN_BYTE + rb"+")
 _CHUNK_LINE = re.compile(rb"([0-9A-Fa-f]{1,16})(?:;[^\r\n]*)?\r\n")
 # A head as people type it into `echo` or `nc`: every line ends in a bare LF, or only the last.
 _TYPED_HEAD = re.compile(rb"(?:[^\r\n]+\n)+\r?\n|(?:[^\r\n]+\r\n)+\n")
 _TYPED_SO_FAR = re.compile(rb"(?:[^\r\n]+\n)+(?:[^\r\n]*|\r)")
+_LONGEST_TYPED_HEAD = 4096
 _LONGEST_CHUNK_LINE = 1024
 _LONGEST_LENGTH = 19
 _MOST_CACHED_NAMES, _LONGEST_CACHED_NAME = 1000, 64
@@ -88,8 +91,9 @@ class _ParserEvents:
 class RequestReader:
     """Raises a Problem for a request that must be refused. Nothing can be read after that."""
 
-    def __init__(self, *, takes_typed_heads: bool = False) -> None:
-        self._takes_typed_heads = takes_typed_heads
+    def __init__(self, *, is_lenient: bool = False) -> None:
+        """A lenient reader also takes a typed head, and any method in any case."""
+        self._is_lenient = is_lenient
         self.buffer = b""
         self.in_body = False
         self._events = _ParserEvents()
@@ -97,6 +101,7 @@ class RequestReader:
         self._head_bytes_fed = 0
         self._request_line: bytes | None = None
         self._method = self._target = self._version = b""
+        self._may_keep_alive = False
         self._upgraded = False
         self._chunked = False
         self._bytes_due = 0
@@ -129,10 +134,12 @@ class RequestReader:
         try:
             self._feed(buffer[self._head_bytes_fed : size])
         except Problem:
-            if self._takes_typed_heads and (typed := _TYPED_HEAD.match(buffer)):
-                return self._read_typed_head(typed[0])
-            if not (self._takes_typed_heads and _TYPED_SO_FAR.fullmatch(buffer)):
+            if not self._is_lenient:
                 raise
+            if typed := _TYPED_HEAD.match(buffer, 0, _LONGEST_TYPED_HEAD):
+                return self._read_typed_head(typed[0])
+            if size >= _LONGEST_TYPED_HEAD or not _TYPED_SO_FAR.fullmatch(buffer):
+                self._feed_with_known_method(buffer[:size])
         if not end:
             self._head_bytes_fed = size
             return None
@@ -150,7 +157,7 @@ class RequestReader:
         head = Head(self._method, self._target, self._version, by_name)
         if len(by_name) != len(lines):
             head.with_repeats = list(map(_split_header, lines))
-        elif self._version == b"1.1" and b"host" in by_name and _NOT_PLAIN.isdisjoint(by_name):
+        elif self._may_keep_alive and b"host" in by_name and _NOT_PLAIN.isdisjoint(by_name):
             self._end_message()
             return head
         self._read_framing(head)
@@ -161,14 +168,23 @@ class RequestReader:
         """The parts are kept, because a proxy asks with the same request line every time."""
         if (parts := _REQUEST_LINE.fullmatch(line)) is None:
             raise _not_http()
-        if parts[1] == b"CONNECT":
+        if (method := parts[1].upper()) == b"CONNECT" and not self._is_lenient:
             raise malformed("this server is not a proxy")
-        self._request_line = line
-        self._method, self._target, self._version = parts.groups()
+        self._request_line, self._method = line, method
+        self._target, self._version = parts[2], parts[3]
+        self._may_keep_alive = self._version == b"1.1" and method != b"CONNECT"
+
+    def _feed_with_known_method(self, head: bytes) -> None:
+        """llhttp knows only some methods, in capitals, but `fetch` can send "patch"."""
+        if (method := _METHOD.match(head)) is None:
+            raise _not_http()
+        if rest := head[method.end() :]:  # or llhttp fails again at the next bytes, and we retry
+            self._restart_parser()
+            self._feed(b"POST" + rest)
 
     def _read_typed_head(self, typed: bytes) -> Head | None:
         """A proxy might see other requests in these bytes, so none is read after this one."""
-        self._takes_typed_heads, self._head_bytes_fed = False, 0
+        self._head_bytes_fed = 0
         self._restart_parser()
         self.buffer = b"\r\n".join([*typed.splitlines(), self.buffer[len(typed) :]])
         head = self.next_head()
@@ -182,15 +198,16 @@ class RequestReader:
 
     def _read_framing(self, head: Head) -> None:
         modern = head.version == b"1.1"
-        head.keep_alive = modern and self._parser.should_keep_alive()
+        head.keep_alive = self._may_keep_alive
         hosts = framings = 0
         for name, value in head.headers:
-            if name not in _FRAMING:
-                continue
             if name == b"host":
                 hosts += 1
-            elif name == b"connection":
-                head.keep_alive = head.keep_alive and not _has_token(value, b"close")
+            elif name not in _NOT_PLAIN or name == b"upgrade":
+                continue
+            elif name in (b"connection", b"proxy-connection"):
+                # After either, llhttp would refuse the next request, which may be another user's.
+                head.keep_alive = head.keep_alive and value.lower().find(b"close") < 0
             elif name == b"expect":
                 head.expects_continue = modern and _has_token(value, b"100-continue")
             else:
