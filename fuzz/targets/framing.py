@@ -16,6 +16,7 @@ _CHUNKED = b"Transfer-Encoding: chunked\r\n\r\n"
 _UPGRADE = b"Connection: upgrade\r\nUpgrade: h2c\r\n"
 SEEDS = [
     _GET + _GET,
+    _POST + _CHUNKED + b"0\r\nProxy-Connection: close\r\n\r\n" + _GET,
     _GET.replace(b"GET", b"patch") + _GET,
     _POST + b"Proxy-Connection: close\r\n\r\n" + _GET,
     _GET.replace(b"\r", b"") + _GET,

@@ -26,8 +26,11 @@ _LONGEST_TYPED_HEAD = 4096
 _LONGEST_CHUNK_LINE = 1024
 _LONGEST_LENGTH = 19
 _MOST_CACHED_NAMES, _LONGEST_CACHED_NAME = 1000, 64
-_FRAMING = frozenset((b"host", b"content-length", b"transfer-encoding", b"connection", b"expect"))
-_NOT_PLAIN = _FRAMING - {b"host"} | {b"proxy-connection", b"upgrade"}
+_CONNECTION = (b"connection", b"proxy-connection")  # llhttp reads the two alike
+_NOT_PLAIN = frozenset(
+    (b"content-length", b"transfer-encoding", b"expect", b"upgrade", *_CONNECTION)
+)
+_FRAMING = _NOT_PLAIN | {b"host"}
 
 
 class Head(Struct, gc=False):
@@ -203,14 +206,12 @@ class RequestReader:
         for name, value in head.headers:
             if name == b"host":
                 hosts += 1
-            elif name not in _NOT_PLAIN or name == b"upgrade":
-                continue
-            elif name in (b"connection", b"proxy-connection"):
+            elif name in _CONNECTION:
                 # After either, llhttp would refuse the next request, which may be another user's.
                 head.keep_alive = head.keep_alive and value.lower().find(b"close") < 0
             elif name == b"expect":
                 head.expects_continue = modern and _has_token(value, b"100-continue")
-            else:
+            elif name in (b"content-length", b"transfer-encoding"):
                 framings += 1
                 if name == b"content-length" and value.isdigit() and len(value) <= _LONGEST_LENGTH:
                     head.content_length = int(value)
