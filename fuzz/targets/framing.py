@@ -55,10 +55,15 @@ def read_with_ours(pieces: Iterable[bytes], is_public: bool) -> tuple[list[Reque
                     return requests, False
                 head = None
     except Problem as problem:
-        if "connection: close" in problem.detail:
-            raise AssertionError("only llhttp saw that the last request was the last") from None
+        if requests and "connection: close" in problem.detail:
+            _require_own_fault(reader.buffer, is_public)
         return requests, True
     return requests, False
+
+
+def _require_own_fault(refused: bytes, is_public: bool) -> None:
+    """Behind a proxy, the request before this one may be another user's."""
+    assert read_with_ours([refused], is_public) == ([], True), "the request before broke this one"
 
 
 def _plain(headers: Headers) -> Headers:
