@@ -233,14 +233,16 @@ class Database:
     ) -> list[Problem | None]:
         began = trio.current_time()
         try:
-            return await self._driver.write(transactions, self.closing)
+            refusals = await self._driver.write(transactions, self.closing)
         except Exception:
             self.metrics.failed_commits += 1
             raise
         finally:
             seconds = trio.current_time() - began
             self.metrics.commits.add(seconds)
+        if not all(refusals):  # or nothing was synced, and the time would mislead
             self._shares.note(sizes, len(transactions), seconds)
+        return refusals
 
     def _next_group(self) -> list[_Commit]:
         group: list[_Commit] = []

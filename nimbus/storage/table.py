@@ -62,7 +62,10 @@ class Table(Generic[R]):
         return Statement(self._select + condition, arguments)
 
     def look_up(self, condition: str, *arguments: object) -> Statement:
-        """Like `select`, for a condition that names at most one row, by a unique index."""
+        """Like `select`, for a condition that names at most one row, by a unique index.
+
+        Validate the arguments first: a lookup that fails also fails the others in its batch.
+        """
         return Statement(self._select + condition, arguments, is_lookup=True)
 
     def select_window(self, window: Window, condition: str, *arguments: object) -> Statement:

@@ -123,6 +123,12 @@ async def test_only_the_public_port_takes_any_method_in_any_case(nimbus, admin, 
         assert (await wire.ask(HEALTH)).status == 200
 
 
+@pytest.mark.parametrize("method", ["head", "Head"])
+async def test_head_in_another_case_is_refused_since_its_answer_has_no_body(wire, method):
+    assert (await wire.ask(request_bytes(method, "/healthz"))).status == 400
+    assert await wire.is_closed()
+
+
 @pytest.mark.parametrize("value", ["close", "keep-alive, Close", "keep-alive"])
 async def test_a_proxy_connection_header_cannot_fail_the_next_request(wire, value):
     answer = await wire.ask(request_bytes("GET", "/healthz", None, f"Proxy-Connection: {value}"))

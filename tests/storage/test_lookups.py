@@ -73,4 +73,8 @@ async def test_a_flood_of_lookups_keeps_another_workspace_waiting_for_one_batch(
         await trio.lowlevel.checkpoint()
         await database.read("quiet", lookup_of(0))
     assert 0 in batches[0] + batches[1]
-    assert max(map(len, batches)) <= 64
+
+
+async def test_a_batch_is_bounded_however_many_workspaces_wait(database, batches):
+    await together(*(database.read(number % 5, lookup_of(number)) for number in range(500)))
+    assert max(map(len, batches)) == 64

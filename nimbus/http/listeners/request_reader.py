@@ -173,6 +173,8 @@ class RequestReader:
             raise _not_http()
         if (method := parts[1].upper()) == b"CONNECT" and not self._is_lenient:
             raise malformed("this server is not a proxy")
+        if method == b"HEAD" != parts[1]:  # a proxy would wait for the body that we leave out
+            raise malformed("send the method HEAD in capital letters")
         self._request_line, self._method = line, method
         self._target, self._version = parts[2], parts[3]
         self._may_keep_alive = self._version == b"1.1" and method != b"CONNECT"
