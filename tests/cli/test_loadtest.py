@@ -26,6 +26,7 @@ from nimbus.cli.loadtest.rig import Rig
 from nimbus.cli.loadtest.traffic import Outcome, Stream
 from nimbus.domain.errors import SetupError
 from nimbus.domain.limits.bucket import TOKEN, Bucket
+from nimbus.http.direct_verdicts import DirectVerdicts
 from nimbus.http.guard import admission
 from tests.support.harness import OPERATOR_TOKEN, Harness, eventually, new_http_client, settings_for
 from tests.support.process import NIMBUS, environment, run_nimbus
@@ -76,6 +77,7 @@ def serve_first_come_first_served(monkeypatch, seconds):
         return await judge(*arguments)
 
     monkeypatch.setattr(admission, "judge", judge_in_line)
+    monkeypatch.setattr(DirectVerdicts, "_find_target", lambda *_: None)
 
 
 class Tags(HTMLParser):
