@@ -23,6 +23,7 @@ from bench.findings import TABLE_HEAD, as_rows
 BENCHMARKS = {
     "throughput": throughput.throughput,
     "proxy": proxy.proxy,
+    "addresses": proxy.addresses,
     "matching": proxy.matching,
     "reads": rest.reads,
     "writes": rest.writes,

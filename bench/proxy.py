@@ -20,24 +20,25 @@ from nimbus.settings.rules_file import load_rules
 
 WORKSPACES, CREDENTIALS_EACH, RULES = 40, 5, 300
 FEW_RULES, MANY_RULES = 10, 3000
-_CLIENTS = 10_000
+_REQUESTS = MANY_ADDRESSES = 10_000
 
 
 def _as_nginx_asks(
-    server: servers.Nimbus, seeded: list[Seeded], kind: str, tables: list[Table]
+    server: servers.Nimbus, seeded: list[Seeded], kind: str, tables: list[Table], addresses: int
 ) -> Target:
     """The headers that examples/nginx.conf sets, and those of the client that it passes on."""
     chance, network = random.Random(0), ip_network(CLIENT_NETWORK)
     callers = [(each.workspace_id, token) for each in seeded for token in each.by_kind()[kind]]
     chance.shuffle(callers)
     headers = []
-    for number, host in enumerate(chance.sample(range(network.num_addresses), _CLIENTS)):
+    hosts = chance.sample(range(network.num_addresses), addresses)
+    for number in range(_REQUESTS):
         workspace_id, _ = callers[number % len(callers)]
         method, target = request_for(chance.choice(tables), workspace_id, chance)
         headers.append(
             {
                 "Host": "nimbus",
-                "X-Forwarded-For": str(network[host]),
+                "X-Forwarded-For": str(network[hosts[number % addresses]]),
                 "X-Forwarded-Method": method,
                 "X-Forwarded-Uri": target,
                 "User-Agent": "python-httpx/0.28.1",
@@ -50,7 +51,10 @@ def _as_nginx_asks(
 
 
 @contextmanager
-def proxy_targets(folder: Path) -> Iterator[dict[str, Target]]:
+def proxy_targets(
+    folder: Path, addresses: int = WORKSPACES * CREDENTIALS_EACH
+) -> Iterator[dict[str, Target]]:
+    """By default, each credential is used from one IP address of its own."""
     tables = write_rules(folder / "routes.toml", RULES)
     seeded = seed(
         folder / "proxied", count=WORKSPACES, keys=CREDENTIALS_EACH, sessions=CREDENTIALS_EACH
@@ -58,7 +62,9 @@ def proxy_targets(folder: Path) -> Iterator[dict[str, Target]]:
     flags = ("--routes", folder / "routes.toml", "--trusted-proxy", "127.0.0.1")
     with servers.nimbus(folder / "proxied", *flags) as server:
         yield {
-            f"Nimbus as a proxy asks, {kind}": _as_nginx_asks(server, seeded, kind, tables)
+            f"Nimbus as a proxy asks, {kind}": _as_nginx_asks(
+                server, seeded, kind, tables, addresses
+            )
             for kind in KINDS
         }
 
@@ -78,10 +84,19 @@ def proxy(folder: Path, options: Namespace) -> list[Finding]:
     ]
 
 
+def addresses(folder: Path, options: Namespace) -> list[Finding]:
+    """The same with each credential used from 50 addresses, which usage is counted by."""
+    with proxy_targets(folder, MANY_ADDRESSES) as ours, servers.fastapi_empty() as empty:
+        targets = {f"{name}, {MANY_ADDRESSES:,} addresses": each for name, each in ours.items()}
+        targets[servers.EMPTY] = empty
+        rates = alternate(targets, options.rounds, options.seconds)
+    return rate_findings(targets, rates, servers.EMPTY)
+
+
 def _requests(rules: RuleTree, tables: list[Table], in_use: int) -> list[tuple[str, str]]:
     """Requests for the last rules, which a matcher that tried one at a time would reach last."""
     chance, requests = random.Random(0), []
-    for number in range(_CLIENTS):
+    for number in range(_REQUESTS):
         index = -1 - chance.randrange(in_use)
         method, target = request_for(tables[index], f"ws_{number:024}", chance)
         requests.append((method, target.replace(UNIQUE, f"{number:010}")))

@@ -22,6 +22,7 @@ class Rule(Struct, frozen=True):
     literals: tuple[tuple[int, str], ...]  # the segments that are no wildcards, with their places
     fixed_length: int  # the number of segments, without a last **
     workspace_place: int | None
+    is_loose: bool  # whether each segment is its own loose spelling
 
     def matches_path(self, segments: Sequence[str]) -> bool:
         """Whether the path matches in exactly this case and spelling."""
@@ -93,4 +94,5 @@ def new_rule(path: str, methods: tuple[str, ...] | None, scope: str | None) -> R
         literals=tuple(each for each in enumerate(segments) if each[1] not in _WILDCARDS),
         fixed_length=len(segments) - (REST in segments),
         workspace_place=segments.index(WORKSPACE) if WORKSPACE in segments else None,
+        is_loose=segments == tuple(map(loosen, segments)),
     )

@@ -109,7 +109,8 @@ def find_match(rules: RuleTree, method: str, segments: Sequence[str]) -> Match |
     for index in rules.indexes_for(loose):
         rule = rules.in_order[index]
         if rule.methods is None or method in rule.methods:
-            if not rule.matches_path(segments):
+            # The tree has compared the loose spellings, which are usually the exact ones.
+            if not (loose is segments and rule.is_loose) and not rule.matches_path(segments):
                 raise no_route(
                     "This path differs from a rule's only in case or spelling. Check it."
                 )

@@ -8,6 +8,7 @@ The tree holds the loose spelling of each segment, so that it also finds the rul
 server would apply to a path. The caller then checks the exact spelling.
 """
 
+import sys
 from collections.abc import Iterable, Iterator, Sequence
 
 from nimbus.domain.access.route_patterns import ONE, REST, WORKSPACE, Rule, loosen
@@ -19,8 +20,9 @@ class _Node:
     def __init__(self) -> None:
         self.literals: dict[str, _Node] = {}
         self.wildcard: _Node | None = None
-        self.ending_here: list[int] = []
-        self.open_ended: list[int] = []  # the rules that go on with **
+        # Tuples, since all empty ones are one object, which stays in the processor's cache.
+        self.ending_here: tuple[int, ...] = ()
+        self.open_ended: tuple[int, ...] = ()  # the rules that go on with **
 
 
 class RuleTree:
@@ -39,14 +41,14 @@ class RuleTree:
         node = self._root
         for segment in map(loosen, rule.segments):
             if segment == REST:
-                node.open_ended.append(index)
+                node.open_ended += (index,)
                 return
             if segment in (ONE, WORKSPACE):
                 node.wildcard = node.wildcard or _Node()
                 node = node.wildcard
             else:
-                node = node.literals.setdefault(segment, _Node())
-        node.ending_here.append(index)
+                node = node.literals.setdefault(sys.intern(segment), _Node())
+        node.ending_here += (index,)
 
     def indexes_for(self, loose_segments: Sequence[str]) -> list[int]:
         """Return the index of each rule whose path matches loosely, in ascending order."""
