@@ -5,9 +5,12 @@ functions, and posts the verdict's message to the workspace's mailbox. The actor
 and its reply calls back to write the answer.
 
 Whatever is unusual is declined before anything is charged or counted, and the middleware serves it:
-a faulty request, a preflight, a repeated header, or a JWT whose signature is not yet checked. A
-refusal may have been charged, so it is not judged again. It goes to the connection's task, where
-the middleware logs it, holds it back if need be, and renders it.
+a faulty request, a preflight or a repeated header. A refusal may have been charged, so it is not
+judged again. It goes to the connection's task, where the middleware logs it, holds it back if need
+be, and renders it.
+
+A verdict that must wait is driven by the connection's task, still with no ASGI call. That is one on
+a JWT whose signature is not yet checked, and each in a cluster, which asks PostgreSQL and Redis.
 """
 
 from functools import partial
@@ -20,7 +23,7 @@ from nimbus.domain.access.callers import Verdict
 from nimbus.domain.errors import Problem
 from nimbus.flows.service.service import Service
 from nimbus.flows.verdicts.gateway import is_origin_listed
-from nimbus.flows.verdicts.judging import VerdictCall, verdict_steps
+from nimbus.flows.verdicts.judging import VerdictCall, judge, verdict_steps
 from nimbus.http.guard import cors
 from nimbus.http.guard.access import PUBLIC, Access
 from nimbus.http.guard.admission import apply_verdict, verdict_request
@@ -59,6 +62,9 @@ class _DirectCall(VerdictCall):
     head: ParsedHead
     target: _Target
     request_id: bytes
+
+    async def judge_in_task(self) -> None:
+        self.on_verdict(await judge(self.service, self.request))
 
     def on_verdict(self, verdict: Verdict) -> None:
         service, attempt, refusal = self.service, self.request.attempt, verdict.refusal
@@ -143,9 +149,11 @@ class DirectVerdicts:
             return True
         began, steps, known = perf_counter(), self._steps, service.scopes
         request = verdict_request(head, access, head.credential(), workspace_id, request_id, known)
-        if (step := steps.begin(request)) is None:
-            return False
-        _DirectCall(
+        call = _DirectCall(
             None, None, service, steps, request, began, self, connection, head, target, request_id
-        ).advance(step)
+        )
+        if not service.workspaces.replies_are_final or (step := steps.begin(request)) is None:
+            connection.run_in_task(call.judge_in_task)
+        else:
+            call.advance(step)
         return True

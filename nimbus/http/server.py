@@ -45,9 +45,7 @@ async def open_server(
             trio.open_nursery() as nursery,
         ):
             app, stop, most = create_app(service), trio.Event(), settings.max_connections
-            connect = partial(HttpConnection, app)
-            if service.workspaces.replies_are_final:
-                connect = partial(connect, shortcut=DirectVerdicts(service, app).take)
+            connect = partial(HttpConnection, app, shortcut=DirectVerdicts(service, app).take)
             connect_publicly = partial(connect, is_public=True, tls=tls)
             nursery.start_soon(Port(public, connect_publicly, most).serve, stop)
             if fast is not None:

@@ -71,7 +71,7 @@ def comparable(answer):
     return answer.status, headers, answer.body
 
 
-@pytest.mark.deployments("sqlite-public")
+@pytest.mark.deployments("sqlite-public", "cluster")
 @pytest.mark.settings(routes=EXAMPLES / "routes.toml")
 async def test_every_answer_and_count_is_the_one_that_the_middleware_gives(
     nimbus, wire, monkeypatch

@@ -20,7 +20,7 @@ import logging
 import math
 import socket
 import ssl
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from contextlib import closing, suppress
 
 import trio
@@ -40,7 +40,10 @@ from nimbus.http.wire.problems import closing_response
 log = logging.getLogger(__name__)
 
 Shortcut = Callable[[Head, "HttpConnection"], bool]
-"""Returns whether it takes a request that has no body. If so, it calls `answer` or `hand_over`."""
+"""Returns whether it takes a request that has no body. If so, it calls `answer` or `hand_over`.
+
+If it must wait for I/O first, it calls one of those from a job that it gives to `run_in_task`.
+"""
 
 _LAST_HEAD_SECONDS = 1
 _AT_NEXT_CHECK = -math.inf  # leaves the reading of the clock to the port's check, once a second
@@ -72,6 +75,7 @@ class HttpConnection:
         self._head: Head | None = None
         self._request: AsgiRequest | None = None
         self._application_for_head = application
+        self._job: Callable[[], Awaitable[None]] | None = None
         self._failure: Exception | None = None  # what a callback met, for the task to raise
 
     @property
@@ -161,6 +165,13 @@ class HttpConnection:
         if transport.on_readable is not None:
             await transport.wait_for_wake()
         self.deadline = math.inf
+        if (job := self._job) is not None:
+            self._job = None
+            try:
+                await job()
+            except Exception:
+                log.exception("a request failed")
+                raise asgi.internal_error() from None
         if self._failure is not None:
             try:
                 raise self._failure
@@ -220,4 +231,8 @@ class HttpConnection:
     def hand_over(self, application: Application) -> None:
         """Have the task answer the shortcut's request, by running this application for it."""
         self._application_for_head = application
+        self._call_task()
+
+    def run_in_task(self, job: Callable[[], Awaitable[None]]) -> None:
+        self._job = job
         self._call_task()
