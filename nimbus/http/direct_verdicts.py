@@ -23,7 +23,7 @@ from nimbus.domain.access.callers import Verdict
 from nimbus.domain.errors import Problem
 from nimbus.flows.service.service import Service
 from nimbus.flows.verdicts.gateway import is_origin_listed
-from nimbus.flows.verdicts.judging import VerdictCall, judge, verdict_steps
+from nimbus.flows.verdicts.judging import VerdictCall, count_outcome, judge, verdict_steps
 from nimbus.http.guard import cors
 from nimbus.http.guard.access import PUBLIC, Access
 from nimbus.http.guard.admission import apply_verdict, verdict_request
@@ -69,8 +69,7 @@ class _DirectCall(VerdictCall):
     def on_verdict(self, verdict: Verdict) -> None:
         service, attempt, refusal = self.service, self.request.attempt, verdict.refusal
         attempt.scopes = self.request.needs.scopes
-        service.database.metrics.count_verdict(refusal)
-        service.usage_counts.count(attempt, refusal, service.clock())
+        count_outcome(service, attempt, refusal)
         if refusal is not None:
             self.connection.hand_over(partial(self._refuse, verdict))
             return

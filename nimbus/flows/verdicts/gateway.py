@@ -17,7 +17,7 @@ from nimbus.domain.errors import Problem, invalid
 from nimbus.domain.scopes import ScopeCatalogue, Scopes, parse_scopes
 from nimbus.domain.text import trim
 from nimbus.flows.service.service import Service
-from nimbus.flows.verdicts.judging import judge, judge_many
+from nimbus.flows.verdicts.judging import count_outcome, judge, judge_many
 from nimbus.flows.verdicts.steps import VerdictRequest
 
 _ITEMS_PER_TURN = 100
@@ -116,8 +116,7 @@ def _request_of(question: Question, known: ScopeCatalogue) -> VerdictRequest | P
 def _count_and_answer(service: Service, request: VerdictRequest, verdict: Verdict) -> Answer:
     caller, problem = verdict.caller, verdict.refusal
     request.attempt.scopes = request.needs.scopes
-    service.database.metrics.count_verdict(problem)
-    service.usage_counts.count(request.attempt, problem, service.clock())
+    count_outcome(service, request.attempt, problem)
     if problem is not None:
         answer = refusal(problem)
     else:

@@ -12,6 +12,7 @@ from nimbus.actors.messages.verdicts import JudgeMany
 from nimbus.actors.state.message_types import Query
 from nimbus.domain.access.callers import Verdict
 from nimbus.domain.addresses import address_group
+from nimbus.domain.audit.usage_counts import Attempt
 from nimbus.domain.credentials.access_tokens import UnknownSigningKey
 from nimbus.domain.errors import Problem
 from nimbus.flows.service.service import Service
@@ -43,6 +44,12 @@ async def _verify_and_begin(service: Service, request: VerdictRequest) -> Step:
     except Problem as problem:
         return Verdict(None, problem)
     return service.part(verdict_steps).begin(request) or Verdict(None, refusal)
+
+
+def count_outcome(service: Service, attempt: Attempt, refusal: Problem | None) -> None:
+    """Add a judged request to the metrics and the usage counts."""
+    service.database.metrics.count_verdict(refusal)
+    service.usage_counts.count(attempt, refusal, service.clock())
 
 
 async def judge(service: Service, request: VerdictRequest) -> Verdict:

@@ -10,7 +10,7 @@ from nimbus.domain.audit.usage_counts import Attempt
 from nimbus.domain.credentials.opaque_tokens import digest_of
 from nimbus.domain.scopes import ADMIN, ScopeCatalogue, Scopes
 from nimbus.flows.audit.failures import note_failure
-from nimbus.flows.verdicts.judging import judge
+from nimbus.flows.verdicts.judging import count_outcome, judge
 from nimbus.flows.verdicts.steps import VerdictRequest
 from nimbus.http.guard.access import ANY_CREDENTIAL, Access
 from nimbus.http.guard.cookies import SESSION_COOKIE, read_cookie
@@ -105,6 +105,4 @@ async def charge_if_valid(exchange: Exchange) -> None:
 def count_request(exchange: Exchange, refusal: errors.Problem | None) -> None:
     """Add a judged request to the metrics and the usage counts. A second call does nothing."""
     if (attempt := exchange.scope.pop(ATTEMPT, None)) is not None:
-        service = exchange.service
-        service.database.metrics.count_verdict(refusal)
-        service.usage_counts.count(attempt, refusal, service.clock())
+        count_outcome(exchange.service, attempt, refusal)
