@@ -1,4 +1,4 @@
-"""Saves the buckets and usage counts of all workspaces in batches.
+"""Saves the buckets, quotas and usage counts of all workspaces in batches.
 
 Writing a row for each meter in use would cost a verdict more the more credentials there are. So
 each second the changed meters go into a journal, many to a row, and their own rows are brought up
@@ -6,14 +6,13 @@ to date less often. Only the start after a crash reads the journal.
 """
 
 import itertools
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator
 
 import trio
 
-from nimbus.actors.state.ledger import Ledger
+from nimbus.actors.state.ledger import Entries, Ledger
 from nimbus.actors.supervisor import Supervisor
 from nimbus.domain.errors import Problem
-from nimbus.domain.limits.bucket import Meter
 from nimbus.storage.database import Database
 from nimbus.storage.tables.checkpoints import (
     CLEAR_JOURNAL,
@@ -84,7 +83,7 @@ class Checkpointer:
 
 
 def _batches(
-    supervisors: Iterable[Supervisor], take: Callable[[Ledger], Mapping[str, Meter]]
+    supervisors: Iterable[Supervisor], take: Callable[[Ledger], Entries]
 ) -> Iterator[list[Entry]]:
     """Lazy, so that each batch is gathered just before it is written."""
     entries = itertools.chain.from_iterable(

@@ -10,14 +10,19 @@ import trio
 
 from nimbus.actors.checkpointer import Checkpointer
 from nimbus.actors.mailbox import NIMBUS_ITSELF, Mailbox
-from nimbus.actors.messages.sessions import ForgetExpiredSessions
-from nimbus.actors.messages.verdicts import ReadMeters
+from nimbus.actors.messages.limits import ReadMeters, ReadStatuses, ReadTallies
+from nimbus.actors.messages.sessions import ForgetExpired
+from nimbus.actors.state.ledger import Ledger
 from nimbus.actors.state.loading import ActorContext
 from nimbus.actors.state.message_types import Change, Message
 from nimbus.actors.supervisor import Supervisor
-from nimbus.domain.access.callers import Author
+from nimbus.domain.access.callers import Author, Verdict
 from nimbus.domain.errors import Problem, overloaded, unavailable
-from nimbus.domain.limits.bucket import Meter
+from nimbus.domain.limits.bucket import SECOND_US, LimitStatus, Meter
+from nimbus.domain.limits.charging import Charge, pay
+from nimbus.domain.limits.plans import Due
+from nimbus.domain.limits.usage import Tallies
+from nimbus.domain.lru_cache import LruCache
 from nimbus.storage.tables.checkpoints import replay_journal
 
 log = logging.getLogger(__name__)
@@ -25,8 +30,11 @@ log = logging.getLogger(__name__)
 R = TypeVar("R")
 
 MOST_LIVE_ACTORS = 50_000
+MOST_ADDRESS_BUCKETS = 100_000
+"""Beyond this, the client address that has been quiet for longest gets a full bucket again."""
 SWEEP_SECONDS = 300
 """An actor that gets no message between two sweeps is stopped, once its meters are saved."""
+_NO_BOOKS = Ledger(lambda: None)  # a charge by address is not tallied
 
 
 class Workspaces:
@@ -40,6 +48,7 @@ class Workspaces:
         self._last_called = Mailbox()
         self._closed = False
         self.is_ready = True
+        self._address_buckets = LruCache[str, Meter](MOST_ADDRESS_BUCKETS)
         self.checkpointer = Checkpointer(context.database)
 
     def ask(
@@ -80,6 +89,29 @@ class Workspaces:
         is_live = self.is_live(workspace_id)
         return await self.ask(workspace_id, ReadMeters(subjects)) if is_live else {}
 
+    async def live_tallies(self, workspace_ids: Sequence[str]) -> dict[str, Tallies]:
+        """Return the tallies that are in memory, and so may be newer than the stored."""
+        return {
+            each: await live.mailbox.ask(ReadTallies(), NIMBUS_ITSELF)
+            for each in workspace_ids
+            if (live := self._live.get(each)) is not None
+        }
+
+    async def read_statuses(self, workspace_id: str, dues: Sequence[Due]) -> list[LimitStatus]:
+        """Return what is left of each of a workspace's limits, and charge nothing."""
+        return await self.ask(workspace_id, ReadStatuses(dues))
+
+    async def charge_address(self, charge: Charge) -> Verdict:
+        """Pay a public route's limit. It belongs to no workspace, so no actor or row holds it."""
+        now_us = int(self._context.clock() * SECOND_US)
+        status, refusal = pay(charge, None, self._address_bucket, _NO_BOOKS, now_us)
+        return Verdict(None, refusal, status)
+
+    def _address_bucket(self, subject: str, _: object) -> Meter:
+        if (meter := self._address_buckets.get(subject)) is None:
+            self._address_buckets.put(subject, meter := Meter())
+        return meter
+
     async def tell_live(self, workspace_ids: Iterable[str], message: Change[None]) -> None:
         """Send a message to those of the workspaces that have an actor, and wait for them all.
 
@@ -117,7 +149,7 @@ class Workspaces:
         supervisor.stop()
 
     async def sweep(self) -> None:
-        tidy = ForgetExpiredSessions(by=Author(None))
+        tidy = ForgetExpired(by=Author(None))
         while True:
             await trio.sleep(SWEEP_SECONDS)
             for workspace_id in list(self._live):

@@ -30,7 +30,7 @@ class Supervisor:
     ) -> None:
         self.workspace_id = workspace_id
         self.mailbox = Mailbox()
-        self.ledger = Ledger(lambda: on_change(self))
+        self.ledger = Ledger(lambda: on_change(self), context.alerts)
         self._context = context
         self._crashes: deque[float] = deque()
         self._running = trio.CancelScope()

@@ -114,6 +114,10 @@ def key_revoked() -> Problem:
     return Problem(401, "token_revoked", "The API key was revoked. Create a new one.")
 
 
+def key_disabled() -> Problem:
+    return Problem(401, "token_disabled", "The API key is turned off. Turn it on, or use another.")
+
+
 def invalid_credentials() -> Problem:
     return Problem(
         401, "invalid_credentials", "Wrong e-mail address or password. Check both and try again."
@@ -151,6 +155,37 @@ def tier_required(field: str) -> Problem:
 def rate_limited(retry_after_seconds: int, what: str = "requests") -> Problem:
     detail = f"Too many {what}. Retry in {retry_after_seconds} s."
     return Problem(429, "rate_limited", detail, retry_after_seconds)
+
+
+def over_limit(limit_name: str, retry_after_seconds: int, *, is_quota: bool) -> Problem:
+    problem = rate_limited(retry_after_seconds)
+    if is_quota:
+        problem.code = "quota_exceeded"
+        problem.detail = (
+            f"The quota {limit_name!r} is used up. It starts afresh in {retry_after_seconds} s, "
+            "or ask for a larger plan."
+        )
+    problem.members["limit_name"] = limit_name
+    return problem
+
+
+def cost_too_high(cost: int, limit_name: str, most: int) -> Problem:
+    reason = f"the limit {limit_name!r} never admits more than {most} at once, and this is {cost}."
+    return invalid("cost", reason)
+
+
+def plan_limit(field: str, reason: str) -> Problem:
+    return Problem(403, "plan_limit", f"{field}: {reason}", field=field)
+
+
+def workspace_suspended() -> Problem:
+    detail = "This workspace is suspended. Ask the operator of this API to resume it."
+    return Problem(403, "workspace_suspended", detail)
+
+
+def plan_unknown() -> Problem:
+    detail = "This server's rules file lacks the workspace's plan. Tell the operator of this API."
+    return Problem(503, "unavailable", detail, 1)
 
 
 def overloaded() -> Problem:

@@ -7,9 +7,7 @@ from msgspec import Struct
 from nimbus.domain.scopes import Role, Scopes
 
 Tier = Literal["standard", "enterprise"]
-
-STANDARD_USER_LIMIT = 120
-STANDARD_KEY_LIMIT = 600
+Metadata = dict[str, Any]
 
 
 class Workspace(Struct, frozen=True, gc=False):
@@ -18,21 +16,24 @@ class Workspace(Struct, frozen=True, gc=False):
     tier: Tier
     created_at: float
     require_two_factor: bool = False
-    # The fields below are kept, but have no effect, while the tier is standard.
+    # The next five are kept, but have no effect, while the tier is standard. Under a plan the rate
+    # limits among them count on any tier.
     user_rate_limit: int | None = None
     key_rate_limit: int | None = None
     workspace_rate_limit: int | None = None
     cors_origins: tuple[str, ...] = ()
     require_sso: bool = False
+    # Only the operator sets the rest.
+    plan: str | None = None  # None for the default plan, if there is one
+    limit_overrides: dict[str, int] = {}
+    suspended: bool = False
+    metadata: Metadata | None = None
 
 
 class Policy(Struct, frozen=True, gc=False):
-    """The settings of a workspace that are in force on its tier."""
+    """The settings of a workspace that are in force on its tier, apart from its limits."""
 
     enterprise: bool = False
-    user_rate_limit: int = STANDARD_USER_LIMIT
-    key_rate_limit: int = STANDARD_KEY_LIMIT
-    workspace_rate_limit: int | None = None
     cors_origins: tuple[str, ...] = ()
     require_sso: bool = False
     require_two_factor: bool = False
@@ -44,13 +45,7 @@ class Policy(Struct, frozen=True, gc=False):
         if workspace.tier != "enterprise":
             return cls(require_two_factor=workspace.require_two_factor)
         return cls(
-            True,
-            workspace.user_rate_limit or STANDARD_USER_LIMIT,
-            workspace.key_rate_limit or STANDARD_KEY_LIMIT,
-            workspace.workspace_rate_limit,
-            workspace.cors_origins,
-            workspace.require_sso,
-            workspace.require_two_factor,
+            True, workspace.cors_origins, workspace.require_sso, workspace.require_two_factor
         )
 
 
@@ -156,6 +151,11 @@ class ApiKey(Struct, frozen=True, gc=False):
     limit_set_by_admin: bool = False  # if not, the workspace's key_rate_limit caps `rate_limit`
     # A cap on `creator_role`, for a key to which Nimbus 0.1.0 may have added hidden scopes.
     role_ceiling: Role | None = None
+    # After a rotation, the first key of the line. A plan counts the whole line as one key.
+    lineage_id: str | None = None
+    disabled: bool = False
+    disabled_by_admin: bool = False  # if so, only an admin can turn it on again
+    metadata: Metadata | None = None
 
 
 class Contact(Struct, frozen=True):

@@ -5,9 +5,9 @@ functions, and posts the verdict's message to the workspace's mailbox. The actor
 and its reply calls back to write the answer.
 
 Whatever is unusual is declined before anything is charged or counted, and the middleware serves it:
-a faulty request, a preflight or a repeated header. A refusal may have been charged, so it is not
-judged again. It goes to the connection's task, where the middleware logs it, holds it back if need
-be, and renders it.
+a faulty request, a preflight, a repeated header or a limit by address. A refusal may have been
+charged, so it is not judged again. It goes to the connection's task, where the middleware logs it,
+holds it back if need be, and renders it.
 
 A verdict that must wait is driven by the connection's task, still with no ASGI call. That is one on
 a JWT whose signature is not yet checked, and each in a cluster, which asks PostgreSQL and Redis.
@@ -138,7 +138,7 @@ class DirectVerdicts:
                 access, workspace_id = access_of_proxied(service, head, proxied)
         except Problem:
             return False
-        if access is None:
+        if access is None or access.address_limit is not None:
             return False
         if access is PUBLIC:
             if b"origin" in head.headers:  # with no workspace, the database knows who allows it

@@ -10,6 +10,7 @@ import trio
 from nimbus.domain.addresses import address_group
 from nimbus.domain.audit.usage_counts import REFUSING_STATUSES
 from nimbus.domain.errors import Problem
+from nimbus.domain.limits.plans import ADDRESS_LIMIT
 from nimbus.flows.service.service import Service
 from nimbus.http.console.base.error_pages import refusal_page
 from nimbus.http.guard import cors
@@ -196,7 +197,8 @@ class WorkspaceSecurityMiddleware:
         is_admitted = problem is exchange.problem and problem.status not in REFUSING_STATUSES
         count_request(exchange, None if is_admitted else problem)
         may_hold = problem.status in (401, 429)
-        client = exchange.credential() if exchange.limit_status else address_group(exchange.address)
+        is_known = exchange.limit_status and problem.members.get("limit_name") != ADDRESS_LIMIT
+        client = exchange.credential() if is_known else address_group(exchange.address)
         if not self._refusals.is_repeated((client, may_hold)):
             with suppress(Problem):  # a log line costs several verdicts
                 await self._turnstile.pass_through(("refused", address_group(exchange.address)))

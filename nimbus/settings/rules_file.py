@@ -5,18 +5,21 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
+from msgspec.structs import replace
+
 from nimbus.domain.access.route_patterns import Rule, new_rule, parse_methods
 from nimbus.domain.access.route_rules import BUILT_IN_RULES
 from nimbus.domain.access.rule_tree import RuleTree
 from nimbus.domain.errors import SetupError, quote, suggest
 from nimbus.domain.scopes import parse_new_scope
 from nimbus.domain.text import decode_text
+from nimbus.settings.plans_file import parse_plans
 from nimbus.settings.sources import read_toml
 
 T = TypeVar("T")
 Routes = Path | str | Sequence[Mapping[str, Any]] | None
 
-_KEYS = ("path", "methods", "scope", "public")
+_KEYS = ("path", "methods", "scope", "public", "category", "cost", "rate_limit")
 _TABLE_HEADER = re.compile(r"\s*\[\[\s*route\s*\]\]")
 
 
@@ -50,7 +53,8 @@ def _rule(table: object) -> Rule:
         raise ValueError('methods: give a list, such as ["GET", "POST"].')
     allowed = None if listed is None else _field("methods", lambda: parse_methods(listed))
     needed = None if scope is None else _field("scope", lambda: parse_new_scope(scope))
-    return _field("path", lambda: new_rule(path, allowed, needed))
+    rule = _field("path", lambda: new_rule(path, allowed, needed))
+    return replace(rule, **{key: table[key] for key in _KEYS[4:] if key in table})
 
 
 def parse_rules(tables: Sequence[object], source: str, lines: Sequence[int] = ()) -> list[Rule]:
@@ -73,6 +77,7 @@ def load_rules(routes: Routes) -> RuleTree:
     path = Path(routes)
     document = read_toml(path)
     tables, built_in = document.pop("route", []), document.pop("built_in", False)
+    plans = parse_plans(document.pop("plans", {}), document.pop("default_plan", None))
     for key in document:
         raise SetupError(f"{path}: unknown key {quote(key)}. Begin each rule with [[route]].")
     if not isinstance(built_in, bool):
@@ -83,4 +88,6 @@ def load_rules(routes: Routes) -> RuleTree:
     lines = [
         number for number, line in enumerate(text.splitlines(), 1) if _TABLE_HEADER.match(line)
     ]
-    return RuleTree([*parse_rules(tables, str(path), lines), *(BUILT_IN_RULES if built_in else ())])
+    return RuleTree(
+        [*parse_rules(tables, str(path), lines), *(BUILT_IN_RULES if built_in else ())], plans
+    )

@@ -1,23 +1,19 @@
 """What one node has answered holds on the other from the next request."""
 
 import itertools
-import random
-import time
 
 import pytest
 import trio
 
 from nimbus.actors.cluster import registry
 from nimbus.domain.errors import Problem
-from nimbus.domain.limits.bucket import HIGHEST_LIMIT, SECOND_US, Meter, PendingCharge, charge_both
 from nimbus.flows.audit.pruning import prune
 from nimbus.storage.cluster.change_feed import prune_feed
-from nimbus.storage.cluster.redis_buckets import open_buckets
 from nimbus.storage.drivers.driver import Statement
 from nimbus.storage.tables import pruning
 from tests.support.audit import append, verified
 from tests.support.factors import challenged, enrol_totp, finish
-from tests.support.harness import GATEWAY_TOKEN, PASSWORD, StoppedClock, expect, together
+from tests.support.harness import GATEWAY_TOKEN, PASSWORD, expect, together
 from tests.support.mail import mailed_to
 from tests.support.smtp import smtp_server
 
@@ -228,27 +224,3 @@ async def test_a_verdict_that_was_held_up_is_not_given(nimbus, admin, monkeypatc
     monkeypatch.setattr(registry, "STALE_SECONDS", 0.05)
     monkeypatch.setattr(shared_buckets, "settle", paused)
     expect(await nimbus.on(0, admin).verify(), 503, "unavailable")
-
-
-async def test_the_script_in_valkey_does_the_arithmetic_of_a_single_node(valkey):
-    chance, clock, model = random.Random(1), StoppedClock(), {}
-    home = f"ws_{time.time_ns()}"
-    async with open_buckets(valkey.url, clock, required=True) as buckets:
-        for _ in range(400):
-            clock.advance(chance.choice([0, 1e-6, 0.013, 0.5, 7, 61, -1]))
-            limits = [1, 7, 600, HIGHEST_LIMIT]
-            charges = {
-                PendingCharge(
-                    home, subject, "", chance.choice(limits), chance.choice([None, *limits]), True
-                ): chance.choice([0, 1, 5, 700])
-                for subject in chance.sample("abc", 2)
-            }
-            now_us, debts = await buckets.charge(charges)
-            assert now_us == int(clock() * SECOND_US)
-            for (charge, wanted), found in zip(charges.items(), debts, strict=True):
-                own = model.setdefault(charge.subject, Meter())
-                shared = model.setdefault("cap", Meter()) if charge.cap else None
-                charge_both(own, charge.limit, shared, charge.cap, now_us, False)
-                assert found == (own.debt, shared.debt if shared else 0)
-                for _ in range(wanted):
-                    charge_both(own, charge.limit, shared, charge.cap, now_us, True)

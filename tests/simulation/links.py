@@ -1,11 +1,14 @@
 """One life of a node's connections to the database and the bucket store, and their faults."""
 
+from copy import copy
+
 import trio
 
+from nimbus.domain.limits.bucket import Meter
+from nimbus.domain.limits.quota import Quota
 from nimbus.storage.cluster.redis_buckets import limits_unavailable
 from nimbus.storage.drivers.driver import ConnectionLost, DriverError, RolledBack
 
-_TOKEN = 60_000_000
 _FAILS = "commit fails"
 _FAILS_AFTER = "commit happens but fails"
 _CUT_AFTER = "commit happens but is cut off"
@@ -122,22 +125,37 @@ class BucketServer:
         self.stored = {}
         self.is_down = False
 
-    def _debt(self, name, limit, now_us):
-        old_limit, debt, updated_us = self.stored.get(name, (0, 0, 0))
-        return min(max(debt - (now_us - updated_us) * old_limit, 0), limit * _TOKEN)
+    def _counter(self, charge, due, known, now_us):
+        (limit, subject), workspace_id = due, charge.workspace_id
+        counter = self.stored.setdefault((workspace_id, subject), limit.counter())
+        if limit.is_quota and (seen := known(workspace_id, subject)).progress > counter.progress:
+            counter = self.stored[workspace_id, subject] = Quota(seen.spent, seen.day)
+        counter.advance(limit.limit, now_us, limit.window_us, limit.burst)
+        return counter
 
-    def charge(self, charges, now_us):
+    def charge(self, bills, known, node_us, server_us):
+        """Buckets go by the server's time, and quotas by the node's."""
         found = []
-        for charge, wanted in charges.items():
-            limits = {(charge.home_id, charge.subject): charge.limit}
-            if charge.cap:
-                limits[charge.home_id] = charge.cap
-            debts = {name: self._debt(name, limit, now_us) for name, limit in limits.items()}
-            taken = min(wanted, *((limits[n] * _TOKEN - debts[n]) // _TOKEN for n in limits))
-            for name, limit in limits.items():
-                self.stored[name] = limit, debts[name] + taken * _TOKEN, now_us
-            found.append((debts[charge.home_id, charge.subject], debts.get(charge.home_id, 0)))
-        return now_us, found
+        for charge, wanted in bills:
+            dues = [
+                (
+                    due[0],
+                    charge.cost if due[0].counts_cost else charge.fee,
+                    self._counter(charge, due, known, node_us if due[0].is_quota else server_us),
+                )
+                for due in charge.dues
+            ]
+            found.append([copy(counter) for _, _, counter in dues])
+            rooms = [each.remaining() // price if price else wanted for _, price, each in dues]
+            real = [
+                room for room, (limit, _, _) in zip(rooms, dues, strict=True) if not limit.shadow
+            ]
+            for (_, price, counter), room in zip(dues, rooms, strict=True):
+                counter.use(price * min(wanted, room, *real), 0)
+            for counter in found[-1]:
+                if isinstance(counter, Meter):
+                    counter.updated_us = node_us
+        return found
 
 
 class SimulatedBuckets:
@@ -152,8 +170,8 @@ class SimulatedBuckets:
         if self._server.is_down or self._driver.is_cut:
             raise limits_unavailable()
 
-    async def charge(self, charges):
+    async def charge(self, bills, known, now_us):
         await self._travel()
-        debts = self._server.charge(charges, int(self._clock() * 1_000_000))
+        counters = self._server.charge(bills, known, now_us, int(self._clock() * 1_000_000))
         await self._travel()
-        return debts
+        return counters

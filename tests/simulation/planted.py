@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import trio
 
-from nimbus.actors.cluster import credential_uses
+from nimbus.actors.cluster import unsaved_uses
 from nimbus.actors.cluster import writer as cluster_writer
 from nimbus.actors.cluster.feed_reader import FeedReader
 from nimbus.actors.cluster.registry import ClusterWorkspaces
@@ -14,6 +14,7 @@ from nimbus.actors.messages import members
 from nimbus.actors.registry import Workspaces
 from nimbus.actors.supervisor import Supervisor
 from nimbus.actors.writer import Writer
+from nimbus.domain.limits.bucket import Meter
 from nimbus.storage import database
 from nimbus.storage.database import Database
 from nimbus.storage.drivers.driver import Statement
@@ -63,8 +64,9 @@ def _refill_at_a_restart(patch, _):
     real = Supervisor._back_off
 
     async def back_off(self):
-        for meter in self.ledger._meters.values():
-            meter.debt = 0
+        for meter in self.ledger._entries.values():
+            if isinstance(meter, Meter):
+                meter.debt = 0
         await real(self)
 
     patch.setattr(Supervisor, "_back_off", back_off)
@@ -86,13 +88,11 @@ def _tell_nobody_of_accounts(patch, _):
 
 
 def _charge_each_node_apart(patch, _):
-    async def buckets_of(self, wanted):
-        own = self._own_bucket
-        return int(self._clock() * 1e6), [
-            (own(charge.home_id, charge.subject), None) for charge in wanted
-        ]
+    async def counters_of(self, bills, _):
+        own = self._own_counter
+        return [[own(charge.workspace_id, due) for due in charge.dues] for charge, _ in bills]
 
-    patch.setattr(SharedBuckets, "_buckets_of", buckets_of)
+    patch.setattr(SharedBuckets, "_counters_of", counters_of)
 
 
 def _forget_the_last_admin(patch, _):
@@ -112,7 +112,7 @@ def _keep_the_turn(patch, _):
 
 
 def _add_uses_in_doubt_again(patch, _):
-    patch.setattr(credential_uses, "spend", lambda *_: _NOTHING)
+    patch.setattr(unsaved_uses, "spend", lambda *_: _NOTHING)
 
 
 class Bug(NamedTuple):

@@ -1,16 +1,17 @@
 """Routes messages in a cluster: reads the change feed, asks the actor, then charges in Redis."""
 
 from collections.abc import Awaitable, Callable, Hashable, Iterable, Sequence
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import trio
 
 from nimbus.actors.actor import Actor
 from nimbus.actors.cluster.actor import ClusterActor
-from nimbus.actors.cluster.credential_uses import CredentialUses
 from nimbus.actors.cluster.feed_reader import FeedReader
+from nimbus.actors.cluster.known_quotas import KnownQuotas
 from nimbus.actors.cluster.shared_buckets import SharedBuckets
 from nimbus.actors.cluster.state_sync import StateSync
+from nimbus.actors.cluster.unsaved_uses import UnsavedUses
 from nimbus.actors.cluster.writer import ClusterWriter
 from nimbus.actors.mailbox import Call
 from nimbus.actors.messages.verdicts import JudgeMany
@@ -22,7 +23,10 @@ from nimbus.actors.state.workspace_state import WorkspaceState
 from nimbus.actors.supervisor import Supervisor
 from nimbus.domain.access.callers import Verdict
 from nimbus.domain.errors import Problem, StorageUnavailable, unavailable
-from nimbus.domain.limits.bucket import Meter
+from nimbus.domain.limits.bucket import LimitStatus, Meter
+from nimbus.domain.limits.charging import Charge
+from nimbus.domain.limits.plans import Due
+from nimbus.domain.limits.usage import Tallies
 from nimbus.storage.cluster.change_feed import EVERYTHING, Changed
 from nimbus.storage.cluster.redis_buckets import BucketStore
 
@@ -33,19 +37,19 @@ STALE_SECONDS = 2.5
 PROBE_SECONDS = 1
 
 
-class _LoadedLedger(Ledger):
-    """A ledger that counts nothing, because a cluster's buckets are in Redis."""
+class _EmptyLedger(Ledger):
+    """A ledger that holds nothing, because a cluster's buckets and quotas are in Redis."""
 
     charges = False
 
-    def touch(self, subject: str) -> Meter:
-        return Meter()
+    def touch(self, subject: str, kind: Callable[[], Any] = Meter) -> Any:
+        return kind()
 
 
 class _ClusterSupervisor(Supervisor):
     def __init__(self, context: ActorContext, workspace_id: str, feed: FeedReader) -> None:
         super().__init__(context, workspace_id, lambda _: None)
-        self.ledger = _LoadedLedger(lambda: None)
+        self.ledger = _EmptyLedger(lambda: None)
         self.feed, self.state_sync = feed, StateSync(context)
 
     async def _live_once(self, first: Call) -> Call:
@@ -66,8 +70,11 @@ class ClusterWorkspaces(Workspaces):
     def __init__(self, context: ActorContext, buckets: BucketStore, per_node_if_down: bool) -> None:
         super().__init__(context)
         self.feed = FeedReader(context.database, self._note_change)
-        self.uses = CredentialUses(context.database, context.clock)
-        self.shared_buckets = SharedBuckets(buckets, self.uses, context.clock, per_node_if_down)
+        self.uses = UnsavedUses(context.database, context.clock, context.alerts)
+        self._quotas = KnownQuotas(context.database, context.clock)
+        self.shared_buckets = SharedBuckets(
+            buckets, self._quotas, self.uses, context.clock, per_node_if_down
+        )
         self.on_settings_change: Callable[[], None] = lambda: None
 
     def _new_supervisor(self, workspace_id: str) -> Supervisor:
@@ -116,8 +123,20 @@ class ClusterWorkspaces(Workspaces):
 
     async def live_meters(self, workspace_id: str, subjects: Sequence[str]) -> dict[str, Meter]:
         """Save this node's uses and return nothing, since only storage has the sum of all nodes."""
-        await self.uses.save([(workspace_id, subject) for subject in subjects])
+        await self.uses.save(workspace_id)
         return {}
+
+    async def live_tallies(self, workspace_ids: Sequence[str]) -> dict[str, Tallies]:
+        await self.uses.save(*workspace_ids)
+        return {}
+
+    async def read_statuses(self, workspace_id: str, dues: Sequence[Due]) -> list[LimitStatus]:
+        return await self.shared_buckets.read(workspace_id, dues) if dues else []
+
+    async def charge_address(self, charge: Charge) -> Verdict:
+        verdict = Verdict(None, pending_charge=charge)
+        await self.shared_buckets.settle((verdict,))
+        return verdict
 
     async def probe(self) -> None:
         """Check the database and Redis each second. This also keeps an idle node up to date."""
@@ -131,7 +150,8 @@ class ClusterWorkspaces(Workspaces):
             await trio.sleep(PROBE_SECONDS)
 
     def _duties(self) -> list[Callable[[], Awaitable[None]]]:
-        return [self.feed.run, self.shared_buckets.run, self.uses.run, self.sweep, self.probe]
+        batchers = self.feed.run, self.shared_buckets.run, self._quotas.run
+        return [*batchers, self.uses.run, self.sweep, self.probe]
 
     async def _save(self) -> None:
         await self.uses.save()

@@ -1,82 +1,114 @@
-"""Charges the verdicts of all workspaces together, in the buckets that the nodes share."""
+"""Charges the verdicts of all workspaces together, in the counters that the nodes share."""
 
-from collections.abc import Awaitable, Sequence
+from collections.abc import Sequence
 
-from nimbus.actors.cluster.credential_uses import CredentialUses
+from nimbus.actors.cluster.known_quotas import KnownQuotas
+from nimbus.actors.cluster.unsaved_uses import UnsavedUses
 from nimbus.domain.access.callers import Verdict
-from nimbus.domain.errors import Problem, rate_limited
-from nimbus.domain.limits.bucket import SECOND_US, Meter, PendingCharge, charge_both
+from nimbus.domain.errors import Problem
+from nimbus.domain.limits.bucket import SECOND_US, LimitStatus, Meter
+from nimbus.domain.limits.charging import Charge, pay, status_of
+from nimbus.domain.limits.plans import Counter, Due
+from nimbus.domain.limits.quota import Quota
 from nimbus.domain.lru_cache import LruCache
 from nimbus.domain.times import Clock
 from nimbus.scheduling.batching import Batcher
 from nimbus.storage.cluster.redis_buckets import BucketStore
-
-_Buckets = tuple[Meter, Meter | None]
+from nimbus.storage.cluster.redis_script import Bill
 
 
 class SharedBuckets:
     def __init__(
-        self, buckets: BucketStore, uses: CredentialUses, clock: Clock, per_node_if_down: bool
+        self,
+        buckets: BucketStore,
+        quotas: KnownQuotas,
+        uses: UnsavedUses,
+        clock: Clock,
+        per_node_if_down: bool,
     ) -> None:
         self._buckets = buckets
+        self._quotas = quotas
         self._uses = uses
         self._clock = clock
         self._own_buckets = LruCache[tuple[str, str], Meter](200_000) if per_node_if_down else None
         self._batches = Batcher[Sequence[Verdict]](self._charge)
         self.run = self._batches.run
 
-    def settle(self, verdicts: Sequence[Verdict]) -> Awaitable[None]:
+    async def settle(self, verdicts: Sequence[Verdict]) -> None:
         """Pay the verdicts' pending charges, and set their limit status and any 429."""
-        return self._batches.submit(verdicts)
+        charges = {verdict.pending_charge for verdict in verdicts if verdict.pending_charge}
+        if charges and not any(charge.dues for charge in charges):  # visitors, with no plan
+            for verdict in verdicts:
+                if verdict.pending_charge is not None:
+                    self._replay(verdict.pending_charge, [verdict], [], self._now_us())
+            return
+        await self._quotas.refresh(charges)
+        await self._batches.submit(verdicts)
 
-    def _own_bucket(self, home_id: str, subject: str) -> Meter:
+    async def read(self, workspace_id: str, dues: Sequence[Due]) -> list[LimitStatus]:
+        """Return the status of each limit, and charge nothing."""
+        charge = Charge(workspace_id, tuple(dues), 0, 0)
+        await self._quotas.refresh([charge])
+        (counters,) = await self._counters_of([(charge, 0)], now_us := self._now_us())
+        return [status_of(due[0], each, now_us) for due, each in zip(dues, counters, strict=True)]
+
+    def _now_us(self) -> int:
+        return int(self._clock() * SECOND_US)
+
+    def _own_counter(self, workspace_id: str, due: Due) -> Counter:
         assert self._own_buckets is not None
-        meter = self._own_buckets.get((home_id, subject)) or Meter()
-        self._own_buckets.put((home_id, subject), meter)
+        limit, subject = due
+        if limit.is_quota:
+            return self._quotas.get(workspace_id, subject)
+        meter = self._own_buckets.get((workspace_id, subject)) or Meter()
+        self._own_buckets.put((workspace_id, subject), meter)
         return meter
 
-    async def _buckets_of(self, wanted: dict[PendingCharge, int]) -> tuple[int, list[_Buckets]]:
-        """Charge Redis. Returns the buckets as they were before, for `charge_both` to replay."""
+    async def _counters_of(self, bills: Sequence[Bill], now_us: int) -> list[list[Counter]]:
+        """Charge Redis. Returns the counters as they were before, for `pay` to replay."""
         try:
-            now_us, debts = await self._buckets.charge(wanted)
+            return await self._buckets.charge(bills, self._quotas.get, now_us)
         except Problem:
             if self._own_buckets is None:
                 raise
-            own = self._own_bucket
-            return int(self._clock() * SECOND_US), [
-                (
-                    own(charge.home_id, charge.subject),
-                    own(charge.home_id, "") if charge.cap else None,
-                )
-                for charge in wanted
-            ]
-        return now_us, [
-            (
-                Meter(charge.limit, debt, now_us),
-                Meter(charge.cap, cap_debt, now_us) if charge.cap else None,
-            )
-            for charge, (debt, cap_debt) in zip(wanted, debts, strict=True)
-        ]
+            own = self._own_counter
+            return [[own(charge.workspace_id, due) for due in charge.dues] for charge, _ in bills]
 
     async def _charge(self, batch: list[Sequence[Verdict]]) -> None:
-        by_charge: dict[PendingCharge, list[Verdict]] = {}
+        # Equal charges in a row share a bill, so a credential's requests are paid in order.
+        runs: list[tuple[Charge, list[Verdict]]] = []
+        last_runs: dict[str, tuple[Charge, list[Verdict]]] = {}
         for verdicts in batch:
             for verdict in verdicts:
-                if verdict.pending_charge is not None:
-                    by_charge.setdefault(verdict.pending_charge, []).append(verdict)
-        wanted = {
-            charge: len(verdicts) if charge.is_due else 0 for charge, verdicts in by_charge.items()
-        }
-        now_us, buckets = await self._buckets_of(wanted)
-        now = self._clock()
-        for (charge, verdicts), (own, cap) in zip(by_charge.items(), buckets, strict=True):
-            before = own.uses
-            for verdict in verdicts:
-                wait, verdict.limit_status = charge_both(
-                    own, charge.limit, cap, charge.cap, now_us, charge.is_due
-                )
-                if wait and charge.is_due:
-                    verdict.refusal = rate_limited(wait)
-            is_session = charge.subject != charge.credential_id  # seen even when it is refused
-            if is_session or own.uses > before:
-                self._uses.note(charge.home_id, charge.credential_id, own.uses - before, now)
+                if (charge := verdict.pending_charge) is not None:
+                    run = last_runs.get(charge.payer_id)
+                    if run is None or (run[0] is not charge and run[0] != charge):
+                        runs.append(run := (charge, []))
+                        last_runs[charge.payer_id] = run
+                    run[1].append(verdict)
+        now_us = self._now_us()
+        found = await self._counters_of([(charge, len(some)) for charge, some in runs], now_us)
+        for (charge, some), counters in zip(runs, found, strict=True):
+            self._replay(charge, some, counters, now_us)
+
+    def _replay(
+        self, charge: Charge, verdicts: list[Verdict], counters: list[Counter], now_us: int
+    ) -> None:
+        by_subject = {due[1]: each for due, each in zip(charge.dues, counters, strict=True)}
+        ledger, paid = self._uses.ledger_of(charge.workspace_id), 0
+        for verdict in verdicts:
+            before = verdict.refusal
+            verdict.limit_status, verdict.refusal = pay(
+                charge, before, by_subject.get, ledger, now_us
+            )
+            paid += charge.fee if verdict.refusal is before else 0
+        for subject, counter in by_subject.items():
+            if type(counter) is Quota:
+                self._quotas.put(charge.workspace_id, subject, counter)
+                unsaved = ledger.touch(subject, Quota)
+                unsaved.spent, unsaved.day = counter.spent, counter.day
+        is_session = charge.payer_id != charge.credential_id  # seen even when it is refused
+        if charge.credential_id and (paid or is_session):
+            meter = ledger.touch(charge.credential_id)
+            meter.uses += paid
+            meter.last_used_at = now_us / SECOND_US

@@ -10,7 +10,7 @@ from msgspec.structs import replace
 from nimbus.actors.state.draft import Draft
 from nimbus.actors.state.message_types import Change
 from nimbus.domain import errors
-from nimbus.domain.access.key_rules import is_wider, key_refusal, may_manage, own_rate_limit
+from nimbus.domain.access.key_rules import is_wider, key_refusal, may_manage
 from nimbus.domain.access.session_rules import unmet_requirement
 from nimbus.domain.access.views import key_view
 from nimbus.domain.credentials.opaque_tokens import MintedKey
@@ -33,7 +33,7 @@ def _managed_key(draft: Draft, key_id: str) -> ApiKey:
 
 def _with_effective_limit(draft: Draft, key: ApiKey) -> ApiKey:
     """Return the key as the API shows it, so that sending that limit back widens nothing."""
-    return replace(key, rate_limit=own_rate_limit(key, draft.state.policy))
+    return replace(key, rate_limit=draft.state.limits.own_limit_of(key))
 
 
 def _role_of_caller(draft: Draft) -> Role:
@@ -72,13 +72,13 @@ async def _require_right_to_grant(draft: Draft, key: ApiKey) -> None:
 
 
 def _require_right_to_limit(draft: Draft, key: ApiKey) -> None:
-    policy = draft.state.policy
-    is_above = policy.enterprise and (key.rate_limit or 0) > policy.key_rate_limit
+    limits = draft.state.limits
+    is_above = limits.may_be_set and (key.rate_limit or 0) > limits.key_rate_limit
     if is_above and not draft.caller.is_admin:
         raise errors.insufficient_scope(
             ADMIN,
             "Only an admin can make, widen or rotate a key whose rate_limit is above the "
-            f"workspace's {policy.key_rate_limit}. Lower it, or ask an admin.",
+            f"workspace's {limits.key_rate_limit}. Lower it, or ask an admin.",
         )
 
 
@@ -102,7 +102,7 @@ def _check_terms(draft: Draft, key: ApiKey, before: ApiKey | None) -> None:
             )
             raise errors.Problem(403, "insufficient_scope", detail, scope=scope, field="scopes")
     if key.rate_limit is not None and (before is None or key.rate_limit != before.rate_limit):
-        if not state.policy.enterprise:
+        if not state.limits.may_be_set:
             raise errors.tier_required("rate_limit")
         _require_right_to_limit(draft, key)
     for workspace_id in key.workspace_ids:
@@ -126,7 +126,7 @@ def _emit(draft: Draft, event_type: str, key: ApiKey) -> None:
     state = draft.state
     draft.emit(
         event_type,
-        lambda: key_view(state.scopes, state.policy, key, state.ledger.peek(key.id) or Meter()),
+        lambda: key_view(state.scopes, state.limits, key, state.ledger.peek(key.id) or Meter()),
     )
 
 
@@ -192,7 +192,7 @@ class EditKey(Change[ApiKey]):
             role = draft.state.role_of(key.created_by, key.workspace_id) or key.creator_role
             key = replace(key, creator_role=role, role_ceiling=None)
             before = replace(before, scopes=draft.state.keys[key.id].at_home.scopes)
-        if is_wider(key, before, draft.state.policy):
+        if is_wider(key, before, draft.state.limits):
             if key.replaced_by is not None:
                 raise errors.conflict(f"This key was rotated. Edit {key.replaced_by} instead.")
             await _require_right_to_grant(draft, key)
@@ -226,6 +226,7 @@ class RotateKey(Change[ApiKey]):
             created_at=now,
             scopes=draft.state.keys[old.id].at_home.scopes,
             role_ceiling=None,
+            lineage_id=old.lineage_id or old.id,
         )
         await _require_right_to_grant(draft, successor)
         successor = _after_widening(draft, successor)

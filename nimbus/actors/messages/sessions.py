@@ -202,13 +202,16 @@ class EndSession(Change[None]):
             end_session(draft, session)
 
 
-class ForgetExpiredSessions(Change[None]):
+class ForgetExpired(Change[None]):
+    """Frees the memory of expired sessions, and of counters that are as good as new."""
+
     urgent = True
 
     async def plan(self, draft: Draft) -> None:
         sessions = draft.state.sessions.values()
         expired = [session.id for session in sessions if session.expires_at <= draft.now]
         draft.then(partial(draft.state.drop_sessions, expired))
+        draft.then(partial(draft.state.ledger.forget_lapsed, draft.now))
 
 
 class ExtendSession(Change[None]):

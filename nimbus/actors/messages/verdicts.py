@@ -1,7 +1,6 @@
-"""The actor's side of a verdict: checks the credential, charges it, and checks its scopes."""
+"""The actor's side of a verdict: checks the credential and its scopes, and pays its limits."""
 
 from collections.abc import Sequence
-from copy import copy
 
 from msgspec import field
 
@@ -9,41 +8,65 @@ from nimbus.actors.state.message_types import Query, Unfinished
 from nimbus.actors.state.workspace_state import WorkspaceState
 from nimbus.domain import errors
 from nimbus.domain.access.callers import Caller, Verdict
-from nimbus.domain.access.key_rules import key_refusal, own_rate_limit
+from nimbus.domain.access.key_rules import refusal_of_use
 from nimbus.domain.access.needs import Needs
 from nimbus.domain.access.session_rules import unmet_requirement
 from nimbus.domain.addresses import Address
-from nimbus.domain.limits.bucket import SECOND_US, Meter, PendingCharge, charge_both
+from nimbus.domain.limits.bucket import SECOND_US
+from nimbus.domain.limits.charging import Charge, pay
+from nimbus.domain.limits.plans import Due, first_too_small
 from nimbus.domain.records import Session
 from nimbus.domain.scopes import ADMIN
 
 _VERDICTS_PER_TURN = 25  # about the cost of a turn of single requests, HTTP included
 
 
-def _check_needs(verdict: Verdict, needs: Needs) -> None:
-    assert verdict.caller is not None
+def _charge_of(
+    state: WorkspaceState, verdict: Verdict, caller: Caller, needs: Needs, dues: tuple[Due, ...]
+) -> Charge:
+    """Check a request that acts in this workspace, and add the plan's limits to its `dues`.
+
+    A request that is refused here pays its `dues`, but costs the plan nothing.
+    """
+    demand, limits = needs.demand, state.limits
     try:
-        needs.check(verdict.caller)
+        if demand is not None and state.closure is not None:
+            raise state.closure()
+        needs.check(caller)
     except errors.Problem as unmet:
         verdict.refuse(unmet.with_traceback(None))
+    payer_id, used_id = caller.subject, caller.credential_id if caller.home_id == state.id else ""
+    if demand is None:
+        return Charge(state.id, dues, 1, 0, False, payer_id, used_id)
+    if limits.plan_limits:
+        is_key, categories = caller.session is None, demand.categories(needs.scopes)
+        of_plan = limits.dues_of_plan(state.id, caller.lineage_id or payer_id, is_key, categories)
+        dues += of_plan
+        if demand.cost > 1 and (small := first_too_small((due[0] for due in of_plan), demand.cost)):
+            verdict.refuse(errors.cost_too_high(demand.cost, small.name, small.capacity))
+    cost = demand.cost if verdict.refusal is None else 0
+    return Charge(state.id, dues, 1, cost, True, payer_id, used_id)
 
 
-def _charge(
-    state: WorkspaceState, caller: Caller, limit: int, cap: int | None, now: float, is_due: bool
-) -> Verdict:
-    """Charge the caller's bucket and the workspace's cap. Unless `is_due`, only read them."""
-    origins, ledger, subject = state.policy.cors_origins, state.ledger, caller.subject
-    if not ledger.charges:
-        charge = PendingCharge(state.id, subject, caller.credential_id, limit, cap, is_due)
-        return Verdict(caller, None, None, origins, charge)
-    own, shared = ledger.touch(subject), None if cap is None else ledger.touch(state.id)
-    wait, limit_status = charge_both(own, limit, shared, cap, int(now * SECOND_US), is_due)
-    return Verdict(caller, errors.rate_limited(wait) if wait else None, limit_status, origins)
+def _pay(state: WorkspaceState, verdict: Verdict, charge: Charge, now: float) -> Verdict:
+    if (ledger := state.ledger).charges:
+        verdict.limit_status, verdict.refusal = pay(
+            charge, verdict.refusal, ledger.touch, ledger, int(now * SECOND_US)
+        )
+    else:
+        verdict.pending_charge = charge
+    return verdict
 
 
 class _AtHome(Query[Verdict], gc=False):
     needs: Needs
     target_id: str | None  # if this is another workspace, its actor checks the needs
+
+    def _charge_without_plan(
+        self, state: WorkspaceState, caller: Caller, dues: tuple[Due, ...], fee: int = 1
+    ) -> Charge:
+        is_tallied = self.needs.demand is not None and self.target_id in (None, state.id)
+        return Charge(state.id, dues, fee, 0, is_tallied, caller.subject, caller.credential_id)
 
 
 class JudgeKey(_AtHome):
@@ -51,21 +74,25 @@ class JudgeKey(_AtHome):
     address: Address | None
 
     def answer(self, state: WorkspaceState, now: float) -> Verdict:
-        policy = state.policy
+        origins, needs = state.policy.cors_origins, self.needs
         key = state.keys_by_digest.get(self.digest)
-        if (refusal := key_refusal(None if key is None else key.record, now)) is not None:
-            return Verdict(None, refusal, None, policy.cors_origins)
+        if (refusal := refusal_of_use(None if key is None else key.record, now)) is not None:
+            return Verdict(None, refusal, None, origins)
         assert key is not None
-        limit, cap = policy.key_rate_limit, policy.workspace_rate_limit
-        if key.record.rate_limit and policy.enterprise:
-            limit = own_rate_limit(key.record, policy) or limit
-        allowed = key.may_come_from(self.address)
-        verdict = _charge(state, state.caller_of_key(key), limit, cap, now, allowed)
-        if not allowed:
+        caller = state.caller_of_key(key)
+        verdict = Verdict(caller, None, None, origins)
+        if not key.may_come_from(self.address):
             verdict.caller, verdict.refusal = None, errors.ip_forbidden(self.address)
-        elif self.target_id in (None, state.id):
-            _check_needs(verdict, self.needs)
-        return verdict
+            charge = self._charge_without_plan(state, caller, key.dues, fee=0)
+        elif self.target_id not in (None, state.id):
+            charge = self._charge_without_plan(state, caller, key.dues)
+        elif needs is key.last_needs and key.last_charge is not None:
+            charge = key.last_charge
+        else:
+            charge = _charge_of(state, verdict, caller, needs, key.dues)
+            if verdict.refusal is None:
+                key.last_needs, key.last_charge = needs, charge
+        return _pay(state, verdict, charge, now)
 
 
 class JudgeSession(_AtHome):
@@ -82,15 +109,14 @@ class JudgeSession(_AtHome):
         if caller is None or (session := caller.session) is None:
             return Verdict(None, errors.session_ended(), None, policy.cors_origins)
         state.ledger.touch(self.session_id).last_used_at = now
-        cap = policy.workspace_rate_limit
-        if cap is not None and needs.for_management and self._is_admin_managing(state, session):
-            cap = None
-        verdict = _charge(state, caller, policy.user_rate_limit, cap, now, True)
+        is_capped = not (needs.for_management and self._is_admin_managing(state, session))
+        dues = state.limits.dues_of_user(session.user_id, state.id, is_capped=is_capped)
+        verdict = Verdict(caller, None, None, policy.cors_origins)
         if not needs.even_if_restricted and (refusal := unmet_requirement(policy, session)):
-            verdict.caller, verdict.refusal = None, verdict.refusal or refusal
+            verdict.caller, verdict.refusal = None, refusal
         elif self.target_id in (None, state.id):
-            _check_needs(verdict, needs)
-        return verdict
+            return _pay(state, verdict, _charge_of(state, verdict, caller, needs, dues), now)
+        return _pay(state, verdict, self._charge_without_plan(state, caller, dues), now)
 
 
 class JudgeCookie(JudgeSession):
@@ -115,8 +141,8 @@ class AdmitVisitor(Query[Verdict]):
         except errors.Problem as refusal:
             return Verdict(None, refusal.with_traceback(None))
         verdict = Verdict(visitor, None, None, state.policy.cors_origins)
-        _check_needs(verdict, self.needs)
-        return verdict
+        charge = _charge_of(state, verdict, visitor, self.needs, ())
+        return _pay(state, verdict, charge, now) if charge.is_tallied else verdict
 
 
 class JudgeMany(Query[list[Verdict]]):
@@ -139,13 +165,3 @@ class ConfirmCaller(Query[Caller]):
 
     def answer(self, state: WorkspaceState, now: float) -> Caller:
         return state.confirm(self.caller, now)
-
-
-class ReadMeters(Query[dict[str, Meter]]):
-    """Returns a copy of each subject's meter, leaving out those that are not in memory."""
-
-    subjects: Sequence[str]
-
-    def answer(self, state: WorkspaceState, now: float) -> dict[str, Meter]:
-        meters = {subject: state.ledger.peek(subject) for subject in self.subjects}
-        return {subject: copy(meter) for subject, meter in meters.items() if meter is not None}

@@ -1,64 +1,110 @@
-"""A workspace's meters. The supervisor holds them, so a crash of the actor refills no bucket."""
+"""A workspace's buckets, quotas and tallies of use.
+
+The supervisor holds them, so a crash of the actor refills no bucket and frees no quota.
+"""
 
 from collections.abc import Callable, Mapping
+from copy import copy
+from typing import Any
 
-from nimbus.domain.limits.bucket import Meter
+from nimbus.domain.limits.alerts import QuotaAlerts
+from nimbus.domain.limits.bucket import SECOND_US, Meter
+from nimbus.domain.limits.quota import DAY_SECONDS, LAPSES_AFTER_DAYS, Quota, day_of
+from nimbus.domain.limits.usage import ALLOWED, Tallies, Tally, parse_tally_subject, tally_subject
+
+Entries = Mapping[str, Meter | Quota | Tally]
+"""By subject. The subject's form says which class it has, and in which table it is stored."""
 
 
 class Ledger:
-    charges = True  # false in a cluster, where Redis holds the buckets
+    charges = True  # false in a cluster, where Redis holds the buckets and quotas
 
-    def __init__(self, on_change: Callable[[], None]) -> None:
+    def __init__(self, on_change: Callable[[], None], alerts: QuotaAlerts | None = None) -> None:
+        self.alerts = alerts or QuotaAlerts()
+        self.first_day = 0
+        """The stored tallies of earlier days are not loaded, so they must not be written over."""
         self._on_change = on_change
-        self._meters: dict[str, Meter] = {}
-        # A used meter passes through these three in order, until its checkpoint row is written.
-        self._changed: dict[str, Meter] = {}
-        self._journalled: dict[str, Meter] = {}
-        self._saving: dict[str, Meter] = {}
+        self._entries: dict[str, Any] = {}
+        # A used entry passes through these three in order, until its own row is written.
+        self._changed: dict[str, Any] = {}
+        self._journalled: dict[str, Any] = {}
+        self._saving: dict[str, Any] = {}
         self._retired: set[str] = set()
+        self._allowed_day, self._allowed_subject = 0.0, ""
 
     @property
     def is_saved(self) -> bool:
         return not (self._changed or self._journalled or self._saving)
 
-    def peek(self, subject: str) -> Meter | None:
-        return self._meters.get(subject)
+    def peek(self, subject: str) -> Any:
+        return self._entries.get(subject)
 
-    def touch(self, subject: str) -> Meter:
-        """Return the subject's meter, and mark it for the next checkpoint."""
-        meter = self._meters.get(subject)
-        if meter is None:
-            meter = self._meters[subject] = Meter()
-        if not self._changed:
-            self._on_change()
-        self._changed[subject] = meter
-        return meter
+    def touch(self, subject: str, kind: Callable[[], Any] = Meter) -> Any:
+        """Return the subject's entry, and mark it for the next checkpoint."""
+        entry = self._changed.get(subject)
+        if entry is None:
+            entry = self._entries.get(subject)
+            if entry is None:
+                entry = self._entries[subject] = kind()
+            if not self._changed:
+                self._on_change()
+            self._changed[subject] = entry
+        return entry
 
-    def restore(self, stored: Mapping[str, Meter]) -> None:
-        """Take a stored meter if we have none, or if another process has used it more since."""
-        for subject, meter in stored.items():
-            ours = self._meters.get(subject)
-            if ours is None or meter.uses > ours.uses:
-                self._meters[subject] = meter
+    def tally(self, outcome: str, cost: int, now: float) -> None:
+        if outcome is ALLOWED and now // DAY_SECONDS == self._allowed_day:
+            subject = self._allowed_subject
+        else:
+            subject = tally_subject(max(day_of(now), self.first_day), outcome)
+            if outcome is ALLOWED and day_of(now) >= self.first_day:
+                self._allowed_day, self._allowed_subject = now // DAY_SECONDS, subject
+        tally = self._changed.get(subject) or self.touch(subject, Tally)
+        tally.requests += 1
+        tally.cost += cost
+
+    def tallies(self) -> Tallies:
+        """Return copies of the tallies in memory."""
+        found = ((name, each) for name, each in self._entries.items() if type(each) is Tally)
+        return {place: copy(each) for name, each in found if (place := parse_tally_subject(name))}
+
+    def restore(self, stored: Entries) -> None:
+        """Take a stored entry if we have none, or if another process has used it more since."""
+        for subject, entry in stored.items():
+            ours = self._entries.get(subject)
+            if ours is None or entry.progress > ours.progress:
+                self._entries[subject] = entry
                 self._changed.pop(subject, None)
                 self._journalled.pop(subject, None)
 
     def retire(self, subject: str) -> None:
-        """Drop the meter of a credential that has ended, once its last figures are stored."""
-        if subject in self._changed or subject in self._journalled or subject in self._saving:
+        """Drop an entry that is no longer needed, once its last figures are stored."""
+        if self._is_unsaved(subject):
             self._retired.add(subject)
         else:
-            self._meters.pop(subject, None)
+            self._entries.pop(subject, None)
+
+    def _is_unsaved(self, subject: str) -> bool:
+        return subject in self._changed or subject in self._journalled or subject in self._saving
+
+    def forget_lapsed(self, now: float) -> None:
+        """Drop the plan's counters that are as good as new, such as those of revoked keys."""
+        for subject, entry in [each for each in self._entries.items() if "/" in each[0]]:
+            if not self._is_unsaved(subject) and _has_lapsed(entry, now):
+                del self._entries[subject]
 
     def clear(self) -> None:
-        self._meters, self._changed, self._journalled, self._saving = {}, {}, {}, {}
+        """Forget all but the tallies, since a deleted workspace's last use is still billed."""
+        self._entries, self._changed, self._journalled, self._saving = (
+            {subject: entry for subject, entry in held.items() if type(entry) is Tally}
+            for held in (self._entries, self._changed, self._journalled, self._saving)
+        )
 
-    def take_changed(self) -> Mapping[str, Meter]:
+    def take_changed(self) -> Entries:
         changed, self._changed = self._changed, {}
         self._journalled |= changed
         return changed
 
-    def begin_save(self) -> Mapping[str, Meter]:
+    def begin_save(self) -> Entries:
         self.take_changed()
         self._saving, self._journalled = self._journalled, {}
         return self._saving
@@ -71,3 +117,9 @@ class Ledger:
             retired, self._retired = self._retired, set()
             for subject in retired:
                 self.retire(subject)
+
+
+def _has_lapsed(entry: object, now: float) -> bool:
+    if isinstance(entry, Meter):
+        return entry.debt <= (now * SECOND_US - entry.updated_us) * entry.limit
+    return isinstance(entry, Quota) and entry.day < day_of(now) - LAPSES_AFTER_DAYS

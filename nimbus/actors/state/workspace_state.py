@@ -1,6 +1,6 @@
 """One workspace's members, sessions, keys and policy in memory. No method does I/O."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
 from ipaddress import ip_network
 
 from msgspec import Struct
@@ -9,10 +9,14 @@ from msgspec.structs import replace
 from nimbus.actors.state.ledger import Ledger
 from nimbus.domain import errors
 from nimbus.domain.access.callers import Caller
-from nimbus.domain.access.key_rules import key_refusal, workspaces_reached
+from nimbus.domain.access.key_rules import refusal_of_use, workspaces_reached
+from nimbus.domain.access.needs import Needs
 from nimbus.domain.access.session_rules import unmet_requirement
 from nimbus.domain.addresses import Address, Network, is_within
-from nimbus.domain.records import ApiKey, Member, Policy, Session, Workspace
+from nimbus.domain.limits.charging import Charge
+from nimbus.domain.limits.plans import NO_PLANS, Due, Plans
+from nimbus.domain.limits.workspace_limits import WorkspaceLimits
+from nimbus.domain.records import ApiKey, Member, Metadata, Policy, Session, Workspace
 from nimbus.domain.scopes import Role, ScopeCatalogue
 from nimbus.domain.webhooks.events import Subscriptions
 
@@ -39,6 +43,11 @@ class LiveKey(Struct, gc=False):
     networks: tuple[Network, ...]
     at_home: Caller  # without its further workspaces, which depend on its creator's roles
     last_inside: Address | None = None  # the last IP address that was found in `networks`
+    # The rest, and the plan and metadata in `at_home`, are as of this record of the workspace.
+    workspace: Workspace | None = None
+    dues: tuple[Due, ...] = ()
+    last_needs: Needs | None = None  # the last that the key met, and what such a request must pay
+    last_charge: Charge | None = None
 
     def may_come_from(self, address: Address | None) -> bool:
         if not self.networks or (address is self.last_inside and address is not None):
@@ -57,13 +66,20 @@ def _people_of(memberships: Iterable[Member]) -> dict[str, Person]:
 
 
 class WorkspaceState:
-    def __init__(self, workspace_id: str, ledger: Ledger, scopes: ScopeCatalogue) -> None:
+    def __init__(
+        self, workspace_id: str, ledger: Ledger, scopes: ScopeCatalogue, plans: Plans = NO_PLANS
+    ) -> None:
         self.scopes = scopes
+        self.plans = plans
         self.id = workspace_id
         self._only_home = (workspace_id,)
         self.ledger = ledger
         self.workspace: Workspace | None = None  # None if it was deleted
         self.policy = Policy()
+        self.limits = WorkspaceLimits.of(None, plans)
+        self.metadata: Metadata | None = None
+        self.closure: Callable[[], errors.Problem] | None = None
+        """Makes the refusal, while the guarded API is closed to the whole workspace."""
         self.people: dict[str, Person] = {}
         self.sessions: dict[str, Session] = {}
         self.keys: dict[str, LiveKey] = {}
@@ -73,6 +89,11 @@ class WorkspaceState:
     def put_workspace(self, workspace: Workspace | None) -> None:
         self.workspace = workspace
         self.policy = Policy.of(workspace)
+        self.limits = WorkspaceLimits.of(workspace, self.plans)
+        self.metadata = None if workspace is None else workspace.metadata
+        self.closure = errors.plan_unknown if self.limits.is_plan_unknown else None
+        if workspace is not None and workspace.suspended:
+            self.closure = errors.workspace_suspended
         if workspace is None:
             for held in (self.people, self.sessions, self.keys, self.keys_by_digest, self.ledger):
                 held.clear()
@@ -152,10 +173,22 @@ class WorkspaceState:
             self.scopes.within_role(session.scopes, role),
             self._only_home if session.is_confined else tuple(person.roles),
             session,
+            self.limits.plan,
+            self.metadata,
         )
 
     def caller_of_key(self, key: LiveKey) -> Caller:
         record = key.record
+        if key.workspace is not self.workspace:  # done here, so that no change visits every key
+            key.at_home = replace(
+                key.at_home,
+                plan=self.limits.plan,
+                workspace_metadata=self.metadata,
+                key_metadata=record.metadata,
+                lineage_id=record.lineage_id,
+            )
+            key.dues, key.last_charge = self.limits.dues_of_key(record), None
+            key.workspace = self.workspace
         if not record.workspace_ids:
             return key.at_home
         return replace(key.at_home, workspaces=workspaces_reached(record, self.role_of))
@@ -171,7 +204,12 @@ class WorkspaceState:
         if role is None or caller.confined_to or (caller.type == "api_key" and role != "admin"):
             raise errors.workspace_forbidden()
         scopes = self.scopes.within_role(caller.granted, role)
-        return self._hold_to_policy(replace(caller, workspace_id=self.id, scopes=scopes))
+        here = {
+            "workspace_id": self.id,
+            "plan": self.limits.plan,
+            "workspace_metadata": self.metadata,
+        }
+        return self._hold_to_policy(replace(caller, scopes=scopes, **here))
 
     def confirm(self, caller: Caller, now: float) -> Caller:
         """Judge a caller again, free of charge: rights may have changed since the verdict."""
@@ -184,7 +222,7 @@ class WorkspaceState:
                 return self._hold_to_policy(user)
             raise errors.session_ended()
         key = self.keys.get(caller.credential_id)
-        if refusal := key_refusal(key.record if key else None, now):
+        if refusal := refusal_of_use(key.record if key else None, now):
             raise refusal
         assert key is not None
         return self.caller_of_key(key)

@@ -9,7 +9,7 @@ from msgspec import Meta, Struct
 from nimbus.cli.loadtest.rig import Rig
 from nimbus.cli.loadtest.scenario import Bar, Chart, Check, Connections, Count, Findings, Scenario
 from nimbus.cli.loadtest.traffic import Sample, Stream, with_status
-from nimbus.domain.records import STANDARD_KEY_LIMIT, STANDARD_USER_LIMIT
+from nimbus.domain.limits.workspace_limits import STANDARD_KEY_LIMIT, STANDARD_USER_LIMIT
 from nimbus.http.wire.inputs import RateLimit
 
 

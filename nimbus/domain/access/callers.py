@@ -5,8 +5,9 @@ from typing import Literal, final
 from msgspec import Struct
 
 from nimbus.domain.errors import Problem, insufficient_scope
-from nimbus.domain.limits.bucket import LimitStatus, PendingCharge
-from nimbus.domain.records import Session
+from nimbus.domain.limits.bucket import LimitStatus
+from nimbus.domain.limits.charging import Charge
+from nimbus.domain.records import Metadata, Session
 from nimbus.domain.scopes import ADMIN, Scopes
 
 
@@ -21,6 +22,10 @@ class Caller(Struct, frozen=True, gc=False):
     scopes: Scopes  # `granted`, cut down to the role in `workspace_id`
     workspaces: tuple[str, ...]
     session: Session | None = None
+    plan: str | None = None  # that of `workspace_id`, like the metadata
+    workspace_metadata: Metadata | None = None
+    key_metadata: Metadata | None = None
+    lineage_id: str | None = None
 
     @property
     def subject(self) -> str:
@@ -76,7 +81,7 @@ class Verdict(Struct):  # not gc=False: a raised refusal refers back to it, thro
     refusal: Problem | None = None
     limit_status: LimitStatus | None = None
     cors_origins: tuple[str, ...] | None = None  # None while the workspace is unknown
-    pending_charge: PendingCharge | None = None  # in a cluster, until Redis has been charged
+    pending_charge: Charge | None = None  # in a cluster, until Redis has been charged
     refused_caller: Caller | None = None  # only for the log
 
     def refuse(self, problem: Problem) -> None:

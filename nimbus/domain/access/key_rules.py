@@ -8,8 +8,9 @@ from msgspec.structs import replace
 
 from nimbus.domain.access.callers import Caller
 from nimbus.domain.addresses import Network, covers
-from nimbus.domain.errors import Problem, key_expired, key_revoked
-from nimbus.domain.records import ApiKey, Policy
+from nimbus.domain.errors import Problem, key_disabled, key_expired, key_revoked
+from nimbus.domain.limits.workspace_limits import WorkspaceLimits
+from nimbus.domain.records import ApiKey
 from nimbus.domain.scopes import Role, allows
 
 _ROLES_UPWARDS = ("viewer", "member", "admin")
@@ -24,6 +25,13 @@ def key_refusal(key: ApiKey | None, now: float) -> Problem | None:
     return None
 
 
+def refusal_of_use(key: ApiKey | None, now: float) -> Problem | None:
+    """Like `key_refusal`, and also refuses a key that is turned off, which can be undone."""
+    if key is not None and key.expires_at is key.revoked_at is None and not key.disabled:
+        return None
+    return key_refusal(key, now) or (key_disabled() if key and key.disabled else None)
+
+
 def workspaces_reached(
     key: ApiKey, role_of: Callable[[str | None, str], Role | None]
 ) -> tuple[str, ...]:
@@ -36,13 +44,6 @@ def with_creator_role(key: ApiKey, role: Role) -> ApiKey:
     return replace(key, creator_role=min(role, key.role_ceiling or role, key=_ROLES_UPWARDS.index))
 
 
-def own_rate_limit(key: ApiKey, policy: Policy) -> int | None:
-    """Return the key's `rate_limit`, capped at the enterprise policy's unless an admin set it."""
-    if key.rate_limit is None or key.limit_set_by_admin or not policy.enterprise:
-        return key.rate_limit
-    return min(key.rate_limit, policy.key_rate_limit)
-
-
 def may_manage(caller: Caller, key: ApiKey) -> bool:
     return caller.is_admin or (caller.type == "user" and key.created_by == caller.user_id)
 
@@ -51,10 +52,10 @@ def _networks(key: ApiKey) -> list[Network]:
     return [ip_network(block) for block in key.allowed_cidrs]
 
 
-def is_wider(key: ApiKey, before: ApiKey, policy: Policy) -> bool:
+def is_wider(key: ApiKey, before: ApiKey, limits: WorkspaceLimits) -> bool:
     """Whether the key would admit any request that it did not before."""
     limit, limit_before = (
-        own_rate_limit(each, policy) or policy.key_rate_limit for each in (key, before)
+        limits.own_limit_of(each) or limits.key_rate_limit for each in (key, before)
     )
     return (
         not all(allows(before.scopes, scope) for scope in key.scopes)

@@ -4,6 +4,7 @@ from msgspec import Struct
 
 from nimbus.domain.access.callers import Caller
 from nimbus.domain.errors import Problem
+from nimbus.domain.limits.plans import Demand
 from nimbus.domain.scopes import Scopes, require_scopes
 
 
@@ -17,6 +18,7 @@ class Needs(Struct, frozen=True, gc=False, cache_hash=True):
     even_if_restricted: bool = False
     for_management: bool = False
     urgent: bool = False
+    demand: Demand | None = None
 
     def check(self, caller: Caller) -> None:
         """Raise the refusal for the first need that the caller does not meet."""

@@ -23,6 +23,13 @@ class Rule(Struct, frozen=True):
     fixed_length: int  # the number of segments, without a last **
     workspace_place: int | None
     is_loose: bool  # whether each segment is its own loose spelling
+    category: str | None = None
+    cost: int = 1
+    rate_limit: int | None = None  # of a public route: a minute, for each client address
+
+    @property
+    def name(self) -> str:
+        return f"{','.join(self.methods or '*')} {self.path}"
 
     def matches_path(self, segments: Sequence[str]) -> bool:
         """Whether the path matches in exactly this case and spelling."""

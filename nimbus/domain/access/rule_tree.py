@@ -12,6 +12,7 @@ import sys
 from collections.abc import Iterable, Iterator, Sequence
 
 from nimbus.domain.access.route_patterns import ONE, REST, WORKSPACE, Rule, loosen
+from nimbus.domain.limits.plans import NO_PLANS, Plans
 
 
 class _Node:
@@ -28,7 +29,8 @@ class _Node:
 class RuleTree:
     """The rules of a server. Iterating gives them in the order in which they were written."""
 
-    def __init__(self, rules: Iterable[Rule]) -> None:
+    def __init__(self, rules: Iterable[Rule], plans: Plans = NO_PLANS) -> None:
+        self.plans = plans  # from the same file
         self.in_order = tuple(rules)
         self._root = _Node()
         for index, rule in enumerate(self.in_order):

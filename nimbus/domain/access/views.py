@@ -5,9 +5,9 @@ from typing import Any
 import msgspec
 from msgspec import UNSET, Struct, UnsetType
 
-from nimbus.domain.access.key_rules import own_rate_limit
 from nimbus.domain.limits.bucket import Meter
-from nimbus.domain.records import ApiKey, Contact, Member, Policy, Session
+from nimbus.domain.limits.workspace_limits import WorkspaceLimits
+from nimbus.domain.records import ApiKey, Contact, Member, Session
 from nimbus.domain.scopes import Role, ScopeCatalogue, Scopes
 from nimbus.domain.times import format_time
 
@@ -56,7 +56,7 @@ class KeyView(Struct):
 
 def key_view(
     catalogue: ScopeCatalogue,
-    policy: Policy,
+    limits: WorkspaceLimits,
     key: ApiKey,
     meter: Meter,
     secret: str | UnsetType = UNSET,
@@ -70,7 +70,7 @@ def key_view(
         expires_at=format_time(key.expires_at),
         allowed_cidrs=key.allowed_cidrs,
         workspace_ids=key.workspace_ids,
-        rate_limit=own_rate_limit(key, policy),
+        rate_limit=limits.own_limit_of(key),
         created_at=format_time(key.created_at),
         created_by=key.created_by,
         last_used_at=format_time(meter.last_used_at),

@@ -20,10 +20,9 @@ from msgspec import Struct
 
 from nimbus.domain.addresses import Address
 from nimbus.domain.errors import Problem
+from nimbus.domain.limits.usage import ALLOWED
 from nimbus.domain.scopes import Scopes
 
-ALLOWED = "allowed"
-"""The outcome of a request that was not refused. Any other outcome is the refusal's code."""
 REFUSING_STATUSES = (401, 403, 429)
 LOGIN_FAILED = "login.failed"
 ELSEWHERE = "elsewhere"

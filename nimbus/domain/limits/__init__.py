@@ -1,1 +1,1 @@
-"""The arithmetic of rate limits: token buckets and throttles."""
+"""Limits as plain data, the plans that list them, and the arithmetic of paying them."""

@@ -1,11 +1,11 @@
-"""The token bucket behind every rate limit. It holds one minute's tokens and refills evenly.
+"""The token bucket behind every rate limit. It gains `limit` tokens in each window, evenly.
 
 A bucket keeps its debt (what was spent) rather than what is left, so a new bucket is full. No timer
-refills it: `advance` repays the time since the last use. A new limit caps the debt at its own size.
+refills it: `advance` repays the time since the last use. A new size caps the debt at that size.
 
-Debt is counted in units of one sixty-millionth of a token, so one microsecond repays exactly
-`limit` units. The arithmetic is therefore in integers, and never drifts. For example, at 600 a
-minute a request adds 60,000,000 units, which 100,000 microseconds repay.
+A token is worth as many units of debt as its window has microseconds, so one microsecond repays
+exactly `limit` units. The arithmetic is therefore in integers, and never drifts. For example, at
+600 a minute a request adds 60,000,000 units, which 100,000 microseconds repay.
 
 A cluster runs the same arithmetic in a Redis script, and a test checks that the results agree.
 """
@@ -13,7 +13,7 @@ A cluster runs the same arithmetic in a Redis script, and a test checks that the
 from msgspec import Struct
 
 SECOND_US = 1_000_000
-TOKEN = 60 * SECOND_US
+TOKEN = 60 * SECOND_US  # of a bucket whose window is a minute
 HIGHEST_LIMIT = 100_000_000
 
 
@@ -29,72 +29,50 @@ class Bucket(Struct, gc=False):
     limit: int = 1
     debt: int = 0
     updated_us: int = 0
+    window_us: int = TOKEN
+    burst: int = 0  # how many tokens it holds; 0 stands for `limit`
 
-    def advance(self, limit: int, now_us: int) -> None:
-        """Refill up to now, and hold `limit` tokens a minute from here on."""
+    def advance(self, limit: int, now_us: int, window_us: int = TOKEN, burst: int = 0) -> None:
+        """Refill up to now at the old rate, and take on this rate and size from here on."""
         elapsed_us = now_us - self.updated_us
         if elapsed_us > 0:  # a clock that was set back refills nothing
             debt = self.debt - elapsed_us * self.limit
             self.debt = debt if debt > 0 else 0
         self.updated_us = now_us
-        if limit != self.limit:
-            self.limit = limit
-            self.debt = min(self.debt, limit * TOKEN)
+        if limit != self.limit or window_us != self.window_us or burst != self.burst:
+            rescaled = -(-self.debt * window_us // self.window_us)
+            self.debt = min(rescaled, (burst or limit) * window_us)
+            self.limit, self.window_us, self.burst = limit, window_us, burst
 
-    def wait_seconds(self) -> int:
-        """Whole seconds until a token can be taken; 0 if one can be now."""
-        missing = self.debt - (self.limit - 1) * TOKEN
+    def wait_seconds(self, tokens: int = 1) -> int:
+        """Whole seconds until that many tokens can be taken; 0 if they can be now."""
+        missing = self.debt - ((self.burst or self.limit) - tokens) * self.window_us
         return 0 if missing <= 0 else -(-missing // (self.limit * SECOND_US))
 
-    def take(self) -> None:
-        self.debt += TOKEN
+    def take(self, tokens: int = 1) -> None:
+        self.debt += tokens * self.window_us
+
+    def remaining(self) -> int:
+        return (self.burst or self.limit) + (-self.debt // self.window_us)
 
     def limit_status(self) -> LimitStatus:
         limit, debt = self.limit, self.debt
-        full_at_us = self.updated_us - (-debt // limit)
-        return LimitStatus(limit, limit + (-debt // TOKEN), -(-full_at_us // SECOND_US))
+        remaining = (self.burst or limit) + (-debt // self.window_us)
+        return LimitStatus(limit, remaining, -((-debt // limit - self.updated_us) // SECOND_US))
 
 
 class Meter(Bucket, gc=False):
-    """A bucket, and how much its subject has been used. Checkpoints hold these fields in order."""
+    """A bucket, and how much its subject has been used."""
 
     uses: int = 0
     last_used_at: float | None = None
 
-    def use(self, now: float) -> None:
-        self.take()
+    def use(self, tokens: int, now: float) -> None:
+        self.debt += tokens * self.window_us
         self.uses += 1
         self.last_used_at = now
 
-
-class PendingCharge(Struct, frozen=True, gc=False):
-    """What a verdict must still pay in a cluster, where the actor does not hold the buckets."""
-
-    home_id: str
-    subject: str  # whose bucket: a key or a user
-    credential_id: str
-    limit: int
-    cap: int | None
-    is_due: bool  # if false, the buckets are only read
-
-
-def charge_both(
-    own: Meter, limit: int, shared: Meter | None, cap: int | None, now_us: int, is_due: bool
-) -> tuple[int, LimitStatus]:
-    """Charge a credential's bucket and its workspace's cap: both, or neither.
-
-    Returns the seconds to wait, 0 if there was budget, and the status of the emptier bucket.
-    """
-    own.advance(limit, now_us)
-    wait = own.wait_seconds()
-    if shared is not None and cap is not None:
-        shared.advance(cap, now_us)
-        wait = max(wait, shared.wait_seconds())
-    if is_due and not wait:
-        own.use(now_us / SECOND_US)
-        if shared is not None:
-            shared.use(now_us / SECOND_US)
-    limit_status = own.limit_status()
-    if shared is not None and (of_all := shared.limit_status()).remaining < limit_status.remaining:
-        limit_status = of_all
-    return wait, limit_status
+    @property
+    def progress(self) -> int:
+        """Of two copies of one counter, the one with more progress is the newer."""
+        return self.uses

@@ -21,8 +21,9 @@ BUILT_IN_EVENTS = {
     "member": ("added", "updated", "removed"),
     "login": ("succeeded", "failed"),
     "session": ("created", "ended"),
+    "workspace": ("quota_warning", "quota_reached"),
 }
-_RESERVED = (*BUILT_IN_EVENTS, "webhook", "user", "workspace", "invitation", "admin", "nimbus")
+_RESERVED = (*BUILT_IN_EVENTS, "webhook", "user", "invitation", "admin", "nimbus")
 _BUILT_IN_NAMES = tuple(
     f"{subject}.{verb}" for subject, verbs in BUILT_IN_EVENTS.items() for verb in (*verbs, "*")
 )

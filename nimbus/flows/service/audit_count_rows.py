@@ -6,7 +6,6 @@ import msgspec
 
 from nimbus.domain.audit.chain import AuditRow
 from nimbus.domain.audit.usage_counts import (
-    ALLOWED,
     ELSEWHERE,
     LOGIN_FAILED,
     RowTemplate,
@@ -14,6 +13,7 @@ from nimbus.domain.audit.usage_counts import (
     SubjectUsage,
 )
 from nimbus.domain.ids import new_id
+from nimbus.domain.limits.usage import ALLOWED
 from nimbus.domain.webhooks.events import new_event, subscribers
 from nimbus.flows.service.audit_entries import entries_of
 from nimbus.storage.audit import usage

@@ -18,6 +18,8 @@ from nimbus.domain.credentials.opaque_tokens import TokenMint
 from nimbus.domain.credentials.sealing import Sealer
 from nimbus.domain.credentials.tickets import Tickets
 from nimbus.domain.errors import workspace_forbidden
+from nimbus.domain.limits.alerts import QuotaAlerts
+from nimbus.domain.limits.plans import Plans
 from nimbus.domain.scopes import ScopeCatalogue
 from nimbus.domain.times import Clock
 from nimbus.flows.service.audit_recorder import AuditRecorder
@@ -51,6 +53,7 @@ class Service:
     chain_key: ChainKey
     usage_counts: UsageCounts
     recorder: AuditRecorder
+    quota_alerts: QuotaAlerts
     one_at_a_time: FairGate = field(
         default_factory=lambda: FairGate(1024, waiting_per_lane=1024, most_lanes=100_000)
     )
@@ -63,6 +66,10 @@ class Service:
         if part is None:
             part = self._parts[kind] = kind(self)
         return part
+
+    @property
+    def plans(self) -> Plans:
+        return self.rules.plans
 
     @property
     def public_url(self) -> str:

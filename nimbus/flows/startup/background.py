@@ -7,6 +7,7 @@ from functools import partial
 import trio
 
 from nimbus.flows.audit.pruning import prune
+from nimbus.flows.limits.quota_events import queue_quota_events
 from nimbus.flows.mail.key_notices import warn_of_expiring_keys
 from nimbus.flows.mail.sending import send_due_mail
 from nimbus.flows.mail.transports import choose_transport
@@ -53,6 +54,7 @@ async def open_background_tasks(service: Service) -> AsyncIterator[None]:
         PeriodicTask("expired owners", 60, lambda _: end_owned_by_expired(database, clock())),
         PeriodicTask("signing keys", 1, lambda _: service.key_ring.reload_if_in_doubt()),
         PeriodicTask("usage counts", 5, lambda _: service.recorder.write_due()),
+        PeriodicTask("quota events", 1, queue_quota_events),
         PeriodicTask("pruning", 3600, prune),
         PeriodicTask(DELIVERY_WAKEUP, POLL_SECONDS, lambda _: Dispatcher(service).run()),
         PeriodicTask(NOTICE_WAKEUP, 60, send_due_notices),

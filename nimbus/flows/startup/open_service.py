@@ -16,6 +16,7 @@ from nimbus.domain.credentials.opaque_tokens import TokenMint, digest_of
 from nimbus.domain.credentials.sealing import Sealer
 from nimbus.domain.credentials.tickets import Tickets
 from nimbus.domain.errors import SetupError
+from nimbus.domain.limits.alerts import QuotaAlerts
 from nimbus.domain.scopes import ScopeCatalogue
 from nimbus.domain.times import Clock
 from nimbus.flows.audit.backfill import backfill_and_open_mint_secret
@@ -69,7 +70,8 @@ async def open_service(
             raise SetupError("metrics_token: must differ from the operator and gateway tokens.")
         key_ring = KeyRing(database, sealer, access_tokens)
         usage_counts = UsageCounts()
-        origins, context = CorsOrigins(database), ActorContext(database, clock, scopes)
+        origins = CorsOrigins(database)
+        context = ActorContext(database, clock, scopes, rules.plans, QuotaAlerts())
         throttle = InDatabase(database, sealer) if in_cluster else InMemory()
         with open_passwords(clock, throttle) as passwords:
             async with (
@@ -96,4 +98,5 @@ async def open_service(
                     chain_key,
                     usage_counts,
                     recorder,
+                    context.alerts,
                 )

@@ -10,10 +10,12 @@ import trio
 from msgspec import Struct
 
 from nimbus.domain.access.callers import Caller, Verdict
+from nimbus.domain.access.needs import Needs
 from nimbus.domain.access.route_rules import no_route
 from nimbus.domain.addresses import parse_address
 from nimbus.domain.audit.usage_counts import Attempt
 from nimbus.domain.errors import Problem, invalid
+from nimbus.domain.limits.plans import Demand
 from nimbus.domain.scopes import ScopeCatalogue, Scopes, parse_scopes
 from nimbus.domain.text import trim
 from nimbus.flows.service.service import Service
@@ -21,6 +23,7 @@ from nimbus.flows.verdicts.judging import count_outcome, judge, judge_many
 from nimbus.flows.verdicts.steps import VerdictRequest
 
 _ITEMS_PER_TURN = 100
+_GUARDED = Needs(demand=Demand())
 
 
 class Question(Struct, forbid_unknown_fields=True, omit_defaults=True, gc=False):
@@ -105,7 +108,7 @@ def _request_of(question: Question, known: ScopeCatalogue) -> VerdictRequest | P
         return invalid("scope", "is far too long.")
     workspace_id = question.workspace_id and question.workspace_id.strip().lower()
     credential = trim(question.token).encode("utf-8", "replace")
-    request = VerdictRequest(credential, Attempt(address), workspace_id)
+    request = VerdictRequest(credential, Attempt(address), workspace_id, _GUARDED)
     if question.no_route:
         request.fault = partial(no_route, "No route rule admits this request.")
     elif question.scope is not None:

@@ -11,10 +11,12 @@ from nimbus.actors.mailbox import Call
 from nimbus.actors.messages.verdicts import JudgeMany
 from nimbus.actors.state.message_types import Query
 from nimbus.domain.access.callers import Verdict
-from nimbus.domain.addresses import address_group
+from nimbus.domain.addresses import Address, address_group
 from nimbus.domain.audit.usage_counts import Attempt
 from nimbus.domain.credentials.access_tokens import UnknownSigningKey
 from nimbus.domain.errors import Problem
+from nimbus.domain.limits.charging import Charge
+from nimbus.domain.limits.plans import ADDRESS_LIMIT, per_minute
 from nimbus.flows.service.service import Service
 from nimbus.flows.verdicts.steps import Step, VerdictRequest, VerdictSteps
 from nimbus.scheduling.fairness import Turnstile
@@ -66,6 +68,20 @@ async def judge(service: Service, request: VerdictRequest) -> Verdict:
         return steps.after_failure(request, problem)
     finally:
         service.database.metrics.verdicts.add(perf_counter() - began)
+
+
+async def judge_address(
+    service: Service, address: Address | None, route_name: str, rate_limit: int
+) -> Verdict:
+    """Charge a client address for a request to a public route. The verdict has no caller."""
+    subject = f"{address_group(address):x} {route_name}"
+    dues = ((per_minute(ADDRESS_LIMIT, "address", rate_limit), subject),)
+    try:
+        verdict = await service.workspaces.charge_address(Charge("", dues, 1, 0, False, subject))
+    except Problem as problem:
+        verdict = Verdict(None, problem)
+    service.database.metrics.count_verdict(verdict.refusal)
+    return verdict
 
 
 class VerdictCall(Call):

@@ -5,10 +5,12 @@ message to the workspace `request.addressee`, and passes the reply to `after_rep
 
 1. `begin` reads the home workspace's id from the credential, where a checksum or a signature
    protects it. A forged credential, or one that is remembered as revoked, reaches no mailbox.
-2. The home's actor checks that the credential is live, charges its buckets, and checks the scopes.
-   The charge comes first, so a request that lacks a scope spends a token too.
+2. The home's actor checks that the credential is live and has the scopes. It then pays the
+   credential's buckets and the plan's limits, all or none. A request that lacks a scope still pays
+   the credential's buckets, but not the plan.
 3. If the request names another workspace, that workspace's actor checks the caller's role and the
-   scopes instead. The driver carries this message too, so no actor ever waits for another.
+   scopes instead, and its plan is paid. The driver carries this message too, so no actor ever
+   waits for another.
 
 A verdict is never cached, so a revocation holds from the next request. `judging.py` drives these
 steps for one request and for a batch, and `actors/messages/verdicts.py` is the actors' side.
@@ -29,6 +31,7 @@ from nimbus.domain.access.needs import Needs
 from nimbus.domain.audit.usage_counts import Attempt
 from nimbus.domain.credentials.access_tokens import AccessTokens, SigningKey, access_token_expired
 from nimbus.domain.credentials.opaque_tokens import KEY_MARK, TokenMint, digest_of
+from nimbus.domain.limits.bucket import LimitStatus
 from nimbus.domain.lru_cache import LruCache
 from nimbus.domain.scopes import ScopeCatalogue, Scopes
 from nimbus.domain.times import Clock
@@ -90,6 +93,8 @@ class VerdictSteps:
         credential, needs, attempt = request.credential, request.needs, request.attempt
         if not credential:
             return Verdict(None, errors.credentials_missing())
+        if request.fault is not None:  # it will be refused, so it must cost the plan nothing
+            needs = request.needs = replace(needs, demand=None)
         message: JudgeKey | JudgeSession
         if request.from_cookie:
             cookie = self._mint.read_refresh_token(credential, in_browser=True)
@@ -123,7 +128,9 @@ class VerdictSteps:
         at_home, target_id = request.at_home, request.workspace_id
         if at_home is not None:
             verdict.refusal = at_home.refusal or verdict.refusal
-            verdict.limit_status = at_home.limit_status
+            verdict.limit_status = _status_to_show(at_home, verdict)
+            if verdict.refusal is not None and not request.needs.urgent:
+                verdict.caller = None
         else:
             # A node of a cluster learns of a new signing key while it asks the home.
             tokens, caller = self._access_tokens, verdict.caller
@@ -144,6 +151,15 @@ class VerdictSteps:
     def after_failure(self, request: VerdictRequest, problem: errors.Problem) -> Verdict:
         """The verdict when an actor could not be asked, as when its mailbox is full."""
         return Verdict(None, problem, request.at_home.limit_status if request.at_home else None)
+
+
+def _status_to_show(at_home: Verdict, visit: Verdict) -> LimitStatus | None:
+    """Choose the limit that refused, or else the one with the least left."""
+    own, of_plan = at_home.limit_status, visit.limit_status
+    if own is None or of_plan is None:
+        return own
+    was_refused = visit.refusal is not None and visit.refusal.status == 429
+    return of_plan if was_refused or of_plan.remaining < own.remaining else own
 
 
 def _visit(request: VerdictRequest, at_home: Verdict, known: Caller | None, target_id: str) -> Step:

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 from nimbus.domain.access.needs import Needs
+from nimbus.domain.limits.plans import Demand
 from nimbus.domain.scopes import ADMIN
 
 
@@ -30,6 +31,10 @@ class Access:
     """Lets an admin's session skip `workspace_rate_limit`. Some other flags imply it."""
     scope_query: bool = False
     """The caller must also hold the scopes that `?scope=` names."""
+    demand: Demand | None = None
+    """Makes it a request to the guarded API, which plans count and a suspension refuses."""
+    address_limit: tuple[str, int] | None = None
+    """The name of a public route, and its requests a minute for each client address."""
     needs: Needs = field(init=False)
 
     def __post_init__(self) -> None:
@@ -41,6 +46,7 @@ class Access:
             even_if_restricted=self.even_if_restricted,
             for_management=self.management or self.page or self.unnarrowed or self.who == "session",
             urgent=self.urgent,
+            demand=self.demand,
         )
         object.__setattr__(self, "needs", needs)
 

@@ -10,7 +10,7 @@ from nimbus.domain.audit.usage_counts import Attempt
 from nimbus.domain.credentials.opaque_tokens import digest_of
 from nimbus.domain.scopes import ADMIN, ScopeCatalogue, Scopes
 from nimbus.flows.audit.failures import note_failure
-from nimbus.flows.verdicts.judging import count_outcome, judge
+from nimbus.flows.verdicts.judging import count_outcome, judge, judge_address
 from nimbus.flows.verdicts.steps import VerdictRequest
 from nimbus.http.guard.access import ANY_CREDENTIAL, Access
 from nimbus.http.guard.cookies import SESSION_COOKIE, read_cookie
@@ -47,6 +47,11 @@ def _require_service_token(exchange: Exchange, access: Access, credential: bytes
 async def admit(exchange: Exchange, access: Access, url_workspace: str | None = None) -> None:
     """Raise the refusal, or set `exchange.caller`. The limit status is set either way."""
     if access.who == "anyone":
+        if access.address_limit is not None:
+            verdict = await judge_address(exchange.service, exchange.address, *access.address_limit)
+            exchange.limit_status = verdict.limit_status
+            if verdict.refusal is not None:
+                raise verdict.refusal
         return
     credential = read_cookie(exchange, SESSION_COOKIE) if access.page else exchange.credential()
     if access.who in ("operator", "gateway", "metrics"):

@@ -8,6 +8,7 @@ from msgspec import UNSET, Meta, Struct, UnsetType
 from nimbus.actors.messages.contacts import CreateContact, DeleteContact, EditContact
 from nimbus.domain.access.views import ContactView, contact_view
 from nimbus.domain.errors import not_found
+from nimbus.domain.limits.plans import Demand
 from nimbus.domain.text import fold, parse_line, parse_name
 from nimbus.http.guard.access import Access
 from nimbus.http.guard.exchange import Exchange
@@ -18,8 +19,8 @@ from nimbus.storage.tables.contacts import CONTACTS, contact_by_id, list_contact
 
 routes = RouteGroup()
 
-READ = Access(scope="contacts:read")
-WRITE = Access(scope="contacts:write")
+READ = Access(scope="contacts:read", demand=Demand("read"))
+WRITE = Access(scope="contacts:write", demand=Demand("write"))
 _LARGEST_CUSTOM_FIELDS = 64 * 1024
 
 Line = Annotated[str, parse_line]

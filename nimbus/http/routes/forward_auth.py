@@ -2,8 +2,10 @@
 
 from functools import cache
 
+from nimbus.domain.access.route_patterns import Rule
 from nimbus.domain.access.route_rules import decide
 from nimbus.domain.errors import Problem
+from nimbus.domain.limits.plans import Demand, Kind, kind_of_method
 from nimbus.flows.service.service import Service
 from nimbus.http.guard import cors
 from nimbus.http.guard.access import PUBLIC, Access
@@ -16,8 +18,13 @@ from nimbus.http.routes.identity import verify_answer
 
 
 @cache
-def _access_for(rule_scope: str | None) -> Access:
-    return Access(scope=rule_scope, scope_query=True)
+def _access_for(scope: str | None, kind: Kind, category: str | None, cost: int) -> Access:
+    return Access(scope=scope, scope_query=True, demand=Demand(kind, category, cost))
+
+
+@cache
+def _public_access(rule: Rule) -> Access:
+    return Access("anyone", address_limit=(rule.name, rule.rate_limit or 0))
 
 
 def access_of_proxied(
@@ -30,9 +37,11 @@ def access_of_proxied(
     if may_be_anonymous and request.method == "OPTIONS" and cors.is_preflight(head):
         return None, None
     match = decide(service.rules, request.method, request.target)
-    if may_be_anonymous and match.rule.scope is None:
-        return PUBLIC, None
-    return _access_for(match.rule.scope), match.workspace_id
+    rule = match.rule
+    if may_be_anonymous and rule.scope is None:
+        return PUBLIC if rule.rate_limit is None else _public_access(rule), None
+    kind = kind_of_method(request.method)
+    return _access_for(rule.scope, kind, rule.category, rule.cost), match.workspace_id
 
 
 async def judge_proxied(exchange: Exchange, request: ProxiedRequest) -> InlineAnswer:
@@ -47,4 +56,4 @@ async def judge_proxied(exchange: Exchange, request: ProxiedRequest) -> InlineAn
         headers, body = verify_answer(None, accept)
         return headers + cors.preflight_headers(exchange, await cors.is_allowed(exchange)), body
     await admit(exchange, access, workspace_id)
-    return verify_answer(None if access is PUBLIC else exchange.caller, accept)
+    return verify_answer(None if access.who == "anyone" else exchange.caller, accept)

@@ -3,6 +3,7 @@
 from functools import partial
 
 from nimbus.domain.access.callers import Caller
+from nimbus.domain.limits.plans import Demand
 from nimbus.domain.scopes import Scopes
 from nimbus.flows.verdicts.gateway import Identity, name_subject
 from nimbus.http.guard.access import ANY_CREDENTIAL, Access
@@ -52,7 +53,7 @@ def verify_answer(caller: Caller | None, accept: bytes | None) -> InlineAnswer:
 _add_for_proxies = partial(
     routes.add,
     "GET",
-    access=Access(scope_query=True),
+    access=Access(scope_query=True, demand=Demand()),
     errors=[(403, "no_route"), (403, "origin_forbidden")],
 )
 

@@ -12,7 +12,8 @@ from nimbus.domain.access.views import KeyView as KeyView
 from nimbus.domain.access.views import key_view
 from nimbus.domain.addresses import parse_networks
 from nimbus.domain.limits.bucket import Meter
-from nimbus.domain.records import ApiKey, Policy
+from nimbus.domain.limits.workspace_limits import WorkspaceLimits
+from nimbus.domain.records import ApiKey
 from nimbus.domain.times import parse_time
 from nimbus.flows.audit.usage import read_meters
 from nimbus.http.guard.access import Access
@@ -20,7 +21,7 @@ from nimbus.http.guard.exchange import Exchange
 from nimbus.http.guard.routing import TIER_REQUIRED, RouteGroup
 from nimbus.http.wire.inputs import RateLimit, ScopeList, given_fields, parse_id
 from nimbus.http.wire.paging import Page, PageQuery
-from nimbus.storage.tables.keys import find_key, list_keys, policy_over_keys
+from nimbus.storage.tables.keys import find_key, limits_over_keys, list_keys
 
 routes = RouteGroup()
 
@@ -65,17 +66,17 @@ class RotateBody(Struct):
 
 
 async def _views(exchange: Exchange, keys: list[ApiKey]) -> list[KeyView]:
-    service, ids, policy = exchange.service, [key.id for key in keys], Policy()
+    service, ids, limits = exchange.service, [key.id for key in keys], WorkspaceLimits()
     meters = await read_meters(service, exchange.caller.workspace_id, ids)
     if any(key.rate_limit for key in keys):
-        policy = await policy_over_keys(service.database, exchange.caller)
-    return [key_view(service.scopes, policy, key, meters[key.id]) for key in keys]
+        limits = await limits_over_keys(service.database, exchange.caller, service.plans)
+    return [key_view(service.scopes, limits, key, meters[key.id]) for key in keys]
 
 
 def _new_view(exchange: Exchange, key: ApiKey, secret: str) -> KeyView:
     """Describe a new key with no database read, since a failed read would lose its secret."""
-    # The key's rate limit has just been checked against the real policy, so a default will do.
-    return key_view(exchange.service.scopes, Policy(), key, Meter(), secret)
+    # The key's rate limit has just been checked against the workspace's, so a default will do.
+    return key_view(exchange.service.scopes, WorkspaceLimits(), key, Meter(), secret)
 
 
 async def _stored_key(exchange: Exchange, key_id: str) -> ApiKey:

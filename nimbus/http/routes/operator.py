@@ -69,13 +69,14 @@ routes.add("PUT", "/workspaces/<workspace_id>/members/<user_id>/", OPERATOR)(set
 @routes.add("POST", "/workspaces/", OPERATOR, 201)
 async def create_workspace(exchange: Exchange, body: NewWorkspaceBody) -> WorkspaceView:
     service, author = exchange.service, exchange.author
-    return workspace_view(await workspaces.create_workspace(service, author, body.name, body.tier))
+    created = await workspaces.create_workspace(service, author, body.name, body.tier)
+    return workspace_view(created, service.plans)
 
 
 @routes.add("GET", "/workspaces/", OPERATOR)
 async def list_all_workspaces(exchange: Exchange, query: PageQuery) -> Page[WorkspaceView]:
     found = await list_workspaces(exchange.service.database, query.window)
-    return query.page([workspace_view(workspace) for workspace in found])
+    return query.page([workspace_view(workspace, exchange.service.plans) for workspace in found])
 
 
 @routes.add("PATCH", "/workspaces/<workspace_id>/", OPERATOR, errors=[TIER_REQUIRED])

@@ -7,6 +7,8 @@ from msgspec import UNSET, Struct, UnsetType
 
 from nimbus.actors.messages.sso_recovery import LiftSsoRequirement
 from nimbus.domain.access.session_rules import unmet_requirement
+from nimbus.domain.limits.plans import Plans
+from nimbus.domain.limits.workspace_limits import WorkspaceLimits
 from nimbus.domain.records import Policy, Tier, Workspace
 from nimbus.domain.scopes import ADMIN
 from nimbus.domain.text import parse_origins
@@ -49,16 +51,16 @@ class WorkspaceView(Struct):
     require_sso: bool
 
 
-def workspace_view(workspace: Workspace) -> WorkspaceView:
-    policy = Policy.of(workspace)
+def workspace_view(workspace: Workspace, plans: Plans) -> WorkspaceView:
+    policy, limits = Policy.of(workspace), WorkspaceLimits.of(workspace, plans)
     return WorkspaceView(
         id=workspace.id,
         name=workspace.name,
         tier=workspace.tier,
         created_at=format_time(workspace.created_at),
-        user_rate_limit=policy.user_rate_limit,
-        key_rate_limit=policy.key_rate_limit,
-        workspace_rate_limit=policy.workspace_rate_limit,
+        user_rate_limit=limits.user_rate_limit,
+        key_rate_limit=limits.key_rate_limit,
+        workspace_rate_limit=limits.workspace_rate_limit,
         cors_origins=policy.cors_origins,
         require_two_factor=policy.require_two_factor,
         require_sso=policy.require_sso,
@@ -74,7 +76,7 @@ async def list_within_reach(exchange: Exchange, query: PageQuery) -> Page[Worksp
     while ids and len(views) <= size:
         some, ids = ids[: size + 1], ids[size + 1 :]
         views += [
-            workspace_view(workspace)
+            workspace_view(workspace, exchange.service.plans)
             for workspace in await find_workspaces(database, caller.home_id, some)
             if caller.session is None
             or unmet_requirement(Policy.of(workspace), caller.session) is None
@@ -85,13 +87,13 @@ async def list_within_reach(exchange: Exchange, query: PageQuery) -> Page[Worksp
 @routes.add("GET", "/workspaces/<workspace_id>/", READ_SETTINGS)
 async def read_workspace(exchange: Exchange) -> WorkspaceView:
     workspace = await workspaces.require_workspace(exchange.service, exchange.caller)
-    return workspace_view(workspace)
+    return workspace_view(workspace, exchange.service.plans)
 
 
 @routes.add("PATCH", "/workspaces/<workspace_id>/", ADMINISTRATION, errors=[TIER_REQUIRED])
 async def edit_workspace(exchange: Exchange, body: WorkspaceSettings) -> WorkspaceView:
     edited = await workspaces.edit_workspace(exchange.service, exchange.author, given_fields(body))
-    return workspace_view(edited)
+    return workspace_view(edited, exchange.service.plans)
 
 
 @routes.add("POST", "/auth/sso/lift-requirement/", RECOVERY)
@@ -99,4 +101,4 @@ async def lift_sso_requirement(exchange: Exchange) -> WorkspaceView:
     """Turns off `require_sso` in the workspace you logged in to with password and second factor."""
     service = exchange.service
     change = LiftSsoRequirement(partial(queue_mail, service), by=exchange.author)
-    return workspace_view(await service.submit(change))
+    return workspace_view(await service.submit(change), service.plans)

@@ -19,6 +19,7 @@ class ProblemDocument(msgspec.Struct, omit_defaults=True):
     detail: str
     field: str | None = None
     scope: str | None = None
+    limit_name: str | None = None
     allow: str | None = None
     two_factor_token: str | None = None
     methods: list[str] | None = None

@@ -1,71 +1,47 @@
-"""The token buckets of a cluster, in Redis or Valkey: one script call for a whole batch."""
+"""The buckets and quotas of a cluster, in Redis or Valkey: one script call for a whole batch."""
 
 import logging
 import ssl
 import time
-from collections.abc import AsyncIterator, Callable, Mapping
+from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager
 from functools import partial
 from typing import Any, Protocol
 from urllib.parse import parse_qs, urlsplit
 
-import msgspec
 import trio
 
 from nimbus.domain.errors import Problem, SetupError, first_cause
-from nimbus.domain.limits.bucket import SECOND_US, TOKEN, PendingCharge
+from nimbus.domain.limits.charging import Charge
+from nimbus.domain.limits.plans import Counter, per_minute
+from nimbus.domain.limits.quota import Quota
 from nimbus.domain.times import Clock
 from nimbus.logs import fields
+from nimbus.storage.cluster.redis_script import (
+    SCRIPT,
+    Bill,
+    KnownQuota,
+    decode_counters,
+    encode_bills,
+)
 
 log = logging.getLogger(__name__)
 
 _CALL_SECONDS = 2
 _RECONNECT_SECONDS = 0.25
-_PROBE = {PendingCharge("", "probe", "", 1, None, False): 0}
+_PROBE = [(Charge("", ((per_minute("probe", "key", 1), "probe"),), 0, 0), 0)]
 """The health check runs the real script, since a replica or a full server answers a ping too."""
-
-# As domain/limits/bucket.py. Every figure stays below 2^53, so Lua's doubles are exact.
-_SCRIPT = f"""
-local TOKEN = {TOKEN}
-local now = tonumber(ARGV[1])
-if not now then
-  local time = redis.call('TIME')
-  now = time[1] * {SECOND_US} + time[2]
-end
-local function debt_of(key, limit)
-  local stored = redis.call('GET', key)
-  if not stored then return 0 end
-  local old_limit, debt, updated = struct.unpack('<ddd', stored)
-  local elapsed = math.min(math.max(now - updated, 0), TOKEN)
-  return math.min(math.max(debt - elapsed * old_limit, 0), limit * TOKEN)
-end
-local function room(debt, limit) return math.floor((limit * TOKEN - debt) / TOKEN) end
-local function store(key, limit, debt)
-  redis.call('SET', key, struct.pack('<ddd', limit, debt, now), 'EX', 120)
-end
-local found = {{}}
-for _, bill in ipairs(cmsgpack.unpack(ARGV[2])) do
-  local own, limit, shared, cap, wanted = unpack(bill)
-  local debt, cap_debt = debt_of(own, limit), 0
-  local taken = math.min(wanted, room(debt, limit))
-  if cap > 0 then
-    cap_debt = debt_of(shared, cap)
-    taken = math.min(taken, room(cap_debt, cap))
-    store(shared, cap, cap_debt + taken * TOKEN)
-  end
-  store(own, limit, debt + taken * TOKEN)
-  found[#found + 1] = {{debt, cap_debt}}
-end
-return cmsgpack.pack({{now, found}})
-"""
-
-Debts = tuple[int, list[tuple[int, int]]]
-"""The time in microseconds, and for each charge the debts of its two buckets beforehand."""
 
 
 class BucketStore(Protocol):
-    async def charge(self, charges: Mapping[PendingCharge, int]) -> Debts:
-        """For each charge in order, take the given number of tokens, or as many as are left."""
+    async def charge(
+        self, bills: Sequence[Bill], known: KnownQuota, now_us: int
+    ) -> list[list[Counter]]:
+        """Pay each bill in order, as many times as it says or as its limits allow.
+
+        Returns the counters of each bill as they were before it, and as of `now_us`. That is the
+        node's time, which decides the day of a quota.
+        """
 
 
 def limits_unavailable() -> Problem:
@@ -136,40 +112,39 @@ class RedisBuckets:
         self._tried = trio.Event()
         self._connect = redis_clients(url)
         # Redis's own clock is the same for every node, so the wall's is not passed on.
-        self._clock = None if clock is time.time else clock
+        self._has_own_time = clock is not time.time
         self._client: Any = None
         self._failed = trio.Event()
         self._cause = ""
         self.is_cluster = False
 
-    async def _call(self, client: Any, charges: Mapping[PendingCharge, int]) -> Debts:
-        listed = [
-            (
-                f"nimbus:{charge.home_id}:{charge.subject}",
-                charge.limit,
-                f"nimbus:{charge.home_id}",
-                charge.cap or 0,
-                wanted,
-            )
-            for charge, wanted in charges.items()
-        ]
-        now = "" if self._clock is None else int(self._clock() * SECOND_US)
+    async def _call(
+        self, client: Any, bills: Sequence[Bill], known: KnownQuota, now_us: int
+    ) -> list[list[Counter]]:
+        arguments = [now_us if self._has_own_time else "", *encode_bills(bills, known, now_us)]
         with trio.fail_after(_CALL_SECONDS):
-            packed = await client.eval(_SCRIPT, args=[now, msgspec.msgpack.encode(listed)])
-        return msgspec.msgpack.decode(packed, type=Debts)
+            packed = await client.eval(SCRIPT, args=arguments)
+        return decode_counters(bills, packed, now_us)
 
-    async def charge(self, charges: Mapping[PendingCharge, int]) -> Debts:
+    async def _probe(self, client: Any) -> None:
+        await self._call(client, _PROBE, lambda *_: Quota(), 0)
+
+    async def charge(
+        self, bills: Sequence[Bill], known: KnownQuota, now_us: int
+    ) -> list[list[Counter]]:
         if (client := self._client) is None:
             raise limits_unavailable()
         try:
-            now_us, debts = await self._call(client, charges or _PROBE)
+            if bills:
+                return await self._call(client, bills, known, now_us)
+            await self._probe(client)
         except Exception as error:
             if client is self._client:
                 self._client, self._cause = None, _describe(error)
                 self._failed.set()
                 log.error("lost Redis", extra=fields(cause=self._cause))
             raise limits_unavailable() from None
-        return now_us, debts if charges else []
+        return []
 
     async def _hold_connection(self) -> None:
         """Connect, and return when the connection fails."""
@@ -177,7 +152,7 @@ class RedisBuckets:
         try:
             async with self._connect() as client:
                 await _refuse_cluster(client)
-                await self._call(client, _PROBE)
+                await self._probe(client)
                 self._client = client
                 if self._tried.is_set():
                     log.warning("Redis is back")

@@ -4,14 +4,18 @@ import trio
 
 from nimbus.domain.access.callers import Caller
 from nimbus.domain.access.key_search import key_matcher
-from nimbus.domain.records import ApiKey, Policy
+from nimbus.domain.limits.plans import Plans
+from nimbus.domain.limits.workspace_limits import WorkspaceLimits
+from nimbus.domain.records import ApiKey
 from nimbus.domain.scopes import Role
 from nimbus.storage.database import Database
 from nimbus.storage.drivers.driver import Statement, changed_meanwhile, placeholders
 from nimbus.storage.table import Table, Window
 from nimbus.storage.tables.workspaces import find_workspaces
 
-KEYS = Table("api_keys", ApiKey, json_columns=["scopes", "allowed_cidrs", "workspace_ids"])
+KEYS = Table(
+    "api_keys", ApiKey, json_columns=["scopes", "allowed_cidrs", "workspace_ids", "metadata"]
+)
 
 _NAMES_PER_READ = 500
 _NAMES_PER_TURN = 20  # case folding can be slow, and other tenants must not wait for it
@@ -64,9 +68,9 @@ async def list_keys(
     return KEYS.parse(await database.read(_lane(caller), query))
 
 
-async def policy_over_keys(database: Database, caller: Caller) -> Policy:
+async def limits_over_keys(database: Database, caller: Caller, plans: Plans) -> WorkspaceLimits:
     found = await find_workspaces(database, _lane(caller), [caller.workspace_id])
-    return Policy.of(next(iter(found), None))
+    return WorkspaceLimits.of(next(iter(found), None), plans)
 
 
 async def find_key(database: Database, caller: Caller, key_id: str) -> ApiKey | None:

@@ -1,5 +1,7 @@
 """Deletes old usage counts and expired sessions, in commits too small to delay other changes."""
 
+from nimbus.domain.limits import usage
+from nimbus.domain.limits.quota import LAPSES_AFTER_DAYS, day_of
 from nimbus.storage.audit.usage import DAY, KEPT_DAYS
 from nimbus.storage.bulk import for_each_of
 from nimbus.storage.database import Database
@@ -22,6 +24,11 @@ async def clear_old_usage(database: Database, now: float) -> None:
     identity, is_old = "key_id, kind, starts_at, name", "kind = $1 AND starts_at < $2"
     for kind, days in KEPT_DAYS.items():
         await _delete_all(database, "key_usage", identity, is_old, kind, int(now - days * DAY))
+    today = day_of(now)
+    tallies = "workspace_usage", "workspace_id, day, outcome"
+    await _delete_all(database, *tallies, "day < $1", today - usage.KEPT_DAYS)
+    quotas = "quotas", "workspace_id, subject"
+    await _delete_all(database, *quotas, "day < $1", today - LAPSES_AFTER_DAYS)
 
 
 async def clear_dead_sessions(database: Database, now: float) -> None:

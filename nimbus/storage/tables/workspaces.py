@@ -7,7 +7,9 @@ from nimbus.storage.database import Database
 from nimbus.storage.drivers.driver import Statement, placeholders
 from nimbus.storage.table import Table, Window
 
-WORKSPACES = Table("workspaces", Workspace, json_columns=["cors_origins"])
+WORKSPACES = Table(
+    "workspaces", Workspace, json_columns=["cors_origins", "limit_overrides", "metadata"]
+)
 
 
 async def list_workspaces(database: Database, window: Window) -> list[Workspace]:

@@ -3,7 +3,7 @@
 from datetime import datetime
 from typing import NamedTuple
 
-from nimbus.domain.audit.usage_counts import ALLOWED
+from nimbus.domain.limits.usage import ALLOWED
 from nimbus.http.console.base.routing import Pages
 from nimbus.http.console.base.visit import Visit
 from nimbus.http.guard.routing import Reply

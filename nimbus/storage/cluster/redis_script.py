@@ -1,0 +1,143 @@
+"""The script that pays a batch of bills in Redis, and the form of its arguments and its reply.
+
+It does the arithmetic of `domain/limits/`, and a test checks that the results agree. Lua's numbers
+are doubles, which are exact below 2^53. So a bucket's debt is split into whole tokens and the units
+that are left over, and time into seconds and microseconds. No product then passes that bound.
+"""
+
+from collections.abc import Callable, Sequence
+
+import msgspec
+
+from nimbus.domain.limits.bucket import SECOND_US, Meter
+from nimbus.domain.limits.charging import Charge
+from nimbus.domain.limits.plans import Counter
+from nimbus.domain.limits.quota import DAY_SECONDS, DAY_US, MOST_DAYS_AHEAD, Quota, period_around
+
+Bill = tuple[Charge, int]
+"""A charge, and how many requests want to pay it."""
+KnownQuota = Callable[[str, str], Quota]
+"""Gives what a node knows of a workspace's quota. The script takes it if it is the newer."""
+
+SCRIPT = f"""
+local SECOND, fmod, floor, min = {SECOND_US}, math.fmod, math.floor, math.min
+local now, today = tonumber(ARGV[1]), tonumber(ARGV[2])
+-- A full bucket needs no entry. With a caller's own time, Redis cannot tell when that will be.
+local spare_seconds = now and 120 or 1
+if not now then
+  local time = redis.call('TIME')
+  now = time[1] * SECOND + time[2]
+end
+
+local function divide(number, divisor)
+  local rest = fmod(number, divisor)
+  return (number - rest) / divisor, rest
+end
+
+local function read_bucket(key, window, size)
+  local stored = redis.call('GET', key)
+  if not stored then return 0, 0 end
+  local limit, units, updated = struct.unpack('<ddd', stored)
+  local tokens, old_window = 0, 60
+  if #stored > 24 then  -- Nimbus 0.1.0 stored the first three
+    tokens, old_window = struct.unpack('<dd', stored, 25)
+  end
+  local token = old_window * SECOND
+  if now > updated then
+    local seconds, micros = divide(now - updated, SECOND)
+    local whole, rest = divide(seconds * limit, old_window)
+    tokens, units = tokens - whole, units - rest * SECOND - micros * limit
+  end
+  local carry, rest = divide(units, token)
+  tokens, units = tokens + carry, rest
+  if units < 0 then tokens, units = tokens - 1, units + token end
+  if tokens < 0 then return 0, 0 end
+  if window ~= old_window then
+    units, rest = divide(units * window, old_window)
+    if rest > 0 then units = units + 1 end
+  end
+  if tokens >= size then return size, 0 end
+  return tokens, units
+end
+
+local function read_quota(key, first_day, spent, day)
+  if day > today + {MOST_DAYS_AHEAD} then day = today end
+  local stored = redis.call('GET', key)
+  if stored then
+    local own_spent, own_day = struct.unpack('<dd', stored)
+    if own_day > today + {MOST_DAYS_AHEAD} then own_day = today end
+    if own_day > day or (own_day == day and own_spent > spent) then
+      spent, day = own_spent, own_day
+    end
+  end
+  if day < first_day then spent = 0 end
+  return spent, math.max(day, today)
+end
+
+local found, count = {{}}, 0
+for _, bill in ipairs(cmsgpack.unpack(ARGV[3])) do
+  local times, dues, first, rooms = bill[1], bill[2], count, {{}}
+  for place, due in ipairs(dues) do
+    local key, price, shadow, limit, size, window = due[1], due[2], due[3], due[4], due[5], due[6]
+    local whole, part, left
+    if window > 0 then
+      whole, part = read_bucket(key, window, size)
+      left = size - whole - (part > 0 and 1 or 0)
+    else
+      whole, part = read_quota(key, due[7], due[8], due[9])
+      left = math.max(limit - whole, 0)
+    end
+    found[count + 1], found[count + 2], count = whole, part, count + 2
+    rooms[place] = price > 0 and divide(left, price) or times
+    if not shadow then times = min(times, rooms[place]) end
+  end
+  for place, due in ipairs(dues) do
+    local key, price, limit, window = due[1], due[2], due[4], due[6]
+    local whole = found[first + 2 * place - 1] + price * min(times, rooms[place])
+    local part = found[first + 2 * place]
+    if window > 0 then
+      local seconds = floor((whole + 1) * window / limit) + 1 + spare_seconds
+      redis.call('SET', key, struct.pack('<ddddd', limit, part, now, whole, window), 'EX', seconds)
+    else
+      redis.call('SET', key, struct.pack('<dd', whole, part), 'EX', {DAY_SECONDS})
+    end
+  end
+end
+return cmsgpack.pack(found)
+"""
+
+
+def encode_bills(bills: Sequence[Bill], known: KnownQuota, now_us: int) -> tuple[int, bytes]:
+    """Return the script's arguments that follow the time."""
+    today, listed = now_us // DAY_US, []
+    for charge, times in bills:
+        workspace_id, dues = charge.workspace_id, list[tuple[object, ...]]()
+        for limit, subject in charge.dues:
+            key = (
+                f"nimbus:{subject}"
+                if subject == workspace_id
+                else f"nimbus:{workspace_id}:{subject}"
+            )
+            price = charge.cost if limit.counts_cost else charge.fee
+            due = key, price, limit.shadow, limit.limit, limit.burst or limit.limit
+            if limit.counter is Meter:
+                dues.append((*due, limit.window_us // SECOND_US))
+            else:
+                quota, period = known(workspace_id, subject), period_around(today, limit.window_us)
+                dues.append((*due, 0, period.start, quota.spent, quota.day))
+        listed.append((times, dues))
+    return today, msgspec.msgpack.encode(listed)
+
+
+def decode_counters(bills: Sequence[Bill], reply: bytes, now_us: int) -> list[list[Counter]]:
+    figures = iter(msgspec.msgpack.decode(reply, type=list[int]))
+    pairs = zip(figures, figures, strict=True)
+    return [
+        [
+            Meter(limit.limit, whole * limit.window_us + part, now_us, limit.window_us, limit.burst)
+            if limit.counter is Meter
+            else Quota(whole, part)
+            for (limit, _), (whole, part) in zip(charge.dues, pairs, strict=False)
+        ]
+        for charge, _ in bills
+    ]
