@@ -21,6 +21,7 @@ from nimbus.domain.text import fold, parse_email, parse_name, parse_new_password
 S = TypeVar("S", bound=Struct)
 
 _MOST_PARAMETERS = 50
+_LARGEST_METADATA = 4096
 
 
 def parse_id(text: str) -> str:
@@ -29,12 +30,20 @@ def parse_id(text: str) -> str:
     return identifier
 
 
+def _parse_metadata(given: dict[str, Any]) -> dict[str, Any] | None:
+    """An empty object is stored as None, so that a verdict leaves it out."""
+    if len(msgspec.json.encode(given)) > _LARGEST_METADATA:
+        raise ValueError("use at most 4 KiB.")
+    return given or None
+
+
 Name = Annotated[str, parse_name]
 Email = Annotated[str, parse_email]
 NewPassword = Annotated[str, parse_new_password]
 Password = Annotated[str, Meta(max_length=4096)]  # 1,024 characters, even if decomposed
 ScopeList = Annotated[list[str] | str, parse_scopes]
 RateLimit = Annotated[int, Meta(ge=1, le=HIGHEST_LIMIT)]
+Metadata = Annotated[dict[str, Any], _parse_metadata]
 
 
 class NoFields(Struct):
