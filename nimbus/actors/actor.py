@@ -53,6 +53,9 @@ class Actor:
                             break
                     in_hand = None
                     turn += self._handle(call, nursery)
+                    # Kept during the wait, the request would have left the processor's cache by
+                    # the time that it is freed.
+                    del call
                     is_alone = mailbox.calls_in_a_row >= ALONE_AFTER_CALLS
                     is_over = turn >= (MESSAGES_PER_LONE_TURN if is_alone else MESSAGES_PER_TURN)
                     if is_over or (in_hand := mailbox.receive_nowait()) is None:
