@@ -57,11 +57,11 @@ class Actor:
                     # the time that it is freed.
                     del call
                     is_alone = mailbox.calls_in_a_row >= ALONE_AFTER_CALLS
-                    is_over = turn >= (MESSAGES_PER_LONE_TURN if is_alone else MESSAGES_PER_TURN)
-                    if is_over or (in_hand := mailbox.receive_nowait()) is None:
+                    longest = MESSAGES_PER_LONE_TURN if is_alone else MESSAGES_PER_TURN
+                    if turn >= longest or not mailbox.queued:
                         turn = 0
-                        in_hand = await mailbox.receive()
-                    call = in_hand
+                        await mailbox.wait()
+                    call = in_hand = mailbox.take()
             in_hand = None
             return call
         finally:

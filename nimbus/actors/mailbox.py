@@ -11,8 +11,8 @@ a small reserve for each sender's urgent calls, so a flooding key can still be r
 import logging
 from abc import abstractmethod
 from collections import Counter
-from collections.abc import Hashable
-from typing import Any
+from collections.abc import AsyncGenerator, Awaitable, Generator, Hashable
+from typing import Any, TypeVar
 
 import outcome
 import trio
@@ -22,6 +22,8 @@ from trio.lowlevel import Abort, Task, checkpoint, current_task, reschedule, wai
 from nimbus.domain.errors import Problem, overloaded, unavailable
 
 log = logging.getLogger(__name__)
+
+R = TypeVar("R")
 
 CAPACITY = 1024
 RESERVE = 4096
@@ -57,6 +59,22 @@ class _AwaitedCall(Call):
     def abandon(self, _: object) -> Abort:
         self.task = None
         return Abort.SUCCEEDED
+
+
+class _Woken(outcome.Outcome[None]):
+    """Wakes an actor. Unlike `outcome.Value`, it can be used again, which spares three calls."""
+
+    def unwrap(self) -> None:
+        return None
+
+    def send(self, gen: Generator[R, None, object]) -> R:
+        return gen.send(None)
+
+    async def asend(self, agen: AsyncGenerator[R, None]) -> R:
+        return await agen.asend(None)
+
+
+_WOKEN = _Woken()
 
 
 def _tell_refusal(call: Call, problem: Problem) -> None:
@@ -96,7 +114,7 @@ class Mailbox:
         self.queued += 1
         self.unanswered += 1
         if self._sleeper is not None:
-            reschedule(self._sleeper, outcome.Value(None))
+            reschedule(self._sleeper, _WOKEN)
             self._sleeper = None
 
     def _has_reserve_for(self, sender: Hashable | None) -> bool:
@@ -115,28 +133,32 @@ class Mailbox:
         self._sender.close()
 
     async def receive(self) -> Call:
-        """Wait for the next call. Other tasks always get to run first.
+        await self.wait()
+        return self.take()
+
+    def wait(self) -> Awaitable[None]:
+        """Wait until a call is queued. Other tasks always get to run first. Await this at once.
 
         The channel's own `receive` would do, but with many workspaces an actor waits before nearly
         every verdict, and this way of waiting costs less.
         """
         if self.queued:
-            await checkpoint()
-        else:
-            self._sleeper = current_task()
-            await wait_task_rescheduled(self._stop_sleeping)
-        self.queued -= 1
-        return self._receiver.receive_nowait()
+            return checkpoint()
+        self._sleeper = current_task()
+        return wait_task_rescheduled(self._stop_sleeping)
 
     def _stop_sleeping(self, _: object) -> Abort:
         self._sleeper = None
         return Abort.SUCCEEDED
 
-    def receive_nowait(self) -> Call | None:
-        if not self.queued:
-            return None
+    def take(self) -> Call:
+        """Return the next call, of which there must be one."""
+        call = self._receiver.receive_nowait()
         self.queued -= 1
-        return self._receiver.receive_nowait()
+        return call
+
+    def receive_nowait(self) -> Call | None:
+        return self.take() if self.queued else None
 
     def reply(self, call: Call, value: object) -> None:
         self.unanswered -= 1

@@ -44,7 +44,6 @@ class Workspaces:
     def __init__(self, context: ActorContext) -> None:
         self._context = context
         self._live: dict[str, Supervisor] = {}
-        self._used_since_sweep: set[Supervisor] = set()
         self._last_called = Mailbox()
         self._closed = False
         self.is_ready = True
@@ -67,7 +66,7 @@ class Workspaces:
         storage.
         """
         supervisor = self._live.get(workspace_id) or self._start(workspace_id)
-        self._used_since_sweep.add(supervisor)
+        supervisor.was_called = True
         mailbox = supervisor.mailbox
         if mailbox is self._last_called:
             mailbox.calls_in_a_row += 1
@@ -145,7 +144,6 @@ class Workspaces:
 
     def _retire(self, supervisor: Supervisor) -> None:
         del self._live[supervisor.workspace_id]
-        self._used_since_sweep.discard(supervisor)
         supervisor.stop()
 
     async def sweep(self) -> None:
@@ -153,11 +151,12 @@ class Workspaces:
         while True:
             await trio.sleep(SWEEP_SECONDS)
             for workspace_id in list(self._live):
-                supervisor = self._live.get(workspace_id)
-                if supervisor in self._used_since_sweep:
-                    self._used_since_sweep.remove(supervisor)
+                if (supervisor := self._live.get(workspace_id)) is None:
+                    continue
+                if supervisor.was_called:
+                    supervisor.was_called = False
                     await self._tell(workspace_id, tidy)
-                elif supervisor is not None and supervisor.may_leave:
+                elif supervisor.may_leave:
                     self._retire(supervisor)
 
     def _duties(self) -> list[Callable[[], Awaitable[None]]]:

@@ -30,6 +30,7 @@ class Supervisor:
     ) -> None:
         self.workspace_id = workspace_id
         self.mailbox = Mailbox()
+        self.was_called = False  # since the registry's last sweep
         self.ledger = Ledger(lambda: on_change(self), context.alerts)
         self._context = context
         self._crashes: deque[float] = deque()
