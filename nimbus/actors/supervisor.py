@@ -58,7 +58,10 @@ class Supervisor:
             # State is loaded only for a call, so an outage makes no idle workspace retry.
             first, call = call or await self.mailbox.receive(), None
             try:
-                call = await self._live_once(first)
+                # Awaited here and not in `_load`, since each wake passes through every frame.
+                life = (await self._load(first)).run(first)
+                del first  # or every live workspace would keep one request in memory
+                call = await life
             except Problem:
                 self._refuse_queued(StorageUnavailable)
             except Exception as crash:
@@ -77,7 +80,7 @@ class Supervisor:
         self._context.database.metrics.actor_restarts += 1
         log.error("an actor crashed", exc_info=crash, extra=fields(workspace_id=self.workspace_id))
 
-    async def _live_once(self, first: Call) -> Call:
+    async def _load(self, first: Call) -> Actor:
         generation = self._context.database.generation
         try:
             state = await load_state(self._context, self.workspace_id, self.ledger)
@@ -85,7 +88,7 @@ class Supervisor:
             problem = StorageUnavailable() if isinstance(error, Problem) else unavailable()
             self.mailbox.refuse(first, problem)
             raise
-        return await self._new_actor(state, generation).run(first)
+        return self._new_actor(state, generation)
 
     def _new_actor(self, state: WorkspaceState, generation: int) -> Actor:
         writer = Writer(self._context, self.mailbox, state, generation)

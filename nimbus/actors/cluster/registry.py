@@ -52,9 +52,9 @@ class _ClusterSupervisor(Supervisor):
         self.ledger = _EmptyLedger(lambda: None)
         self.feed, self.state_sync = feed, StateSync(context)
 
-    async def _live_once(self, first: Call) -> Call:
+    async def _load(self, first: Call) -> Actor:
         self.state_sync.forget()
-        return await super()._live_once(first)
+        return await super()._load(first)
 
     def _new_actor(self, state: WorkspaceState, generation: int) -> Actor:
         writer = ClusterWriter(self._context, self.mailbox, state, generation)
