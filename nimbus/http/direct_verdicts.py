@@ -29,7 +29,7 @@ from nimbus.http.guard.access import PUBLIC, Access
 from nimbus.http.guard.admission import apply_verdict, verdict_request
 from nimbus.http.guard.exchange import Exchange, new_request_id
 from nimbus.http.guard.forward_auth_headers import Convention
-from nimbus.http.guard.request_head import ParsedHead, normal_path
+from nimbus.http.guard.request_head import ClientAddresses, ParsedHead, normal_path
 from nimbus.http.listeners.asgi_request import scope_of_target
 from nimbus.http.listeners.connection import HttpConnection
 from nimbus.http.listeners.request_reader import Head
@@ -106,6 +106,7 @@ class DirectVerdicts:
         self.rendered = RenderedCallers()
         self._service = service
         self._steps = service.part(verdict_steps)
+        self._clients = ClientAddresses(service.settings.trusted_proxy)
         self._targets: dict[tuple[bytes, bytes], _Target] = {}
 
     def _find_target(self, head: Head) -> _Target | None:
@@ -129,8 +130,10 @@ class DirectVerdicts:
         if target is None or parsed.with_repeats or log.isEnabledFor(DEBUG):
             return False
         service, request_id = self._service, new_request_id()
-        proxies = service.settings.trusted_proxy
-        head = ParsedHead(target.scope, parsed.by_name, connection.address, proxies)
+        headers, client = parsed.by_name, connection.address
+        if b"x-forwarded-for" in headers and service.settings.trusted_proxy:
+            client = self._clients[connection.host, headers[b"x-forwarded-for"]]
+        head = ParsedHead(target.scope, headers, client)
         access: Access | None = target.access
         workspace_id = None
         try:

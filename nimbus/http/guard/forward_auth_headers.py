@@ -20,8 +20,7 @@ _FORWARDED = ("X-Forwarded-Method", "X-Forwarded-Uri")
 _ORIGINAL = ("X-Original-Method", "X-Original-URL", "X-Original-URI")
 _AS_RECEIVED = {name: name.lower().encode() for name in _FORWARDED + _ORIGINAL}
 _NAMING_HEADERS = frozenset(_AS_RECEIVED.values())
-_FORWARDED_HEADERS = frozenset(_AS_RECEIVED[name] for name in _FORWARDED)
-_ORIGINAL_HEADERS = _NAMING_HEADERS - _FORWARDED_HEADERS
+_ORIGINAL_HEADERS = frozenset(_AS_RECEIVED[name] for name in _ORIGINAL)
 _ENVOY_PREFIX = "/api/v1/auth/verify/envoy"
 # The host is the client's Host header. With "?" or "#" in it, a URL parser would find another path.
 _URL = re.compile(r"(?:https?://(?:[\w.-]*|\[[\da-f:.]+\])(?::\d*)?)?(/.*)", re.ASCII | re.I)
@@ -79,10 +78,10 @@ def _is_own_url(request: RequestHead, value: str) -> bool:
 
 
 def _names_another_request(request: RequestHead) -> bool:
+    if b"x-forwarded-uri" in request.headers or b"x-forwarded-method" in request.headers:
+        return True
     if _NAMING_HEADERS.isdisjoint(request.headers):
         return False
-    if not _FORWARDED_HEADERS.isdisjoint(request.headers):
-        return True
     if not _NAMING_HEADERS.isdisjoint(request.repeated):
         return True
     # Some gateways in front of Nimbus describe each request to it in X-Original-* headers.
@@ -94,12 +93,6 @@ def _names_another_request(request: RequestHead) -> bool:
     )
 
 
-def _forwarded(request: RequestHead, name: str) -> str:
-    if not (value := request.headers.get(_AS_RECEIVED[name])):
-        raise invalid(name, "send both X-Forwarded-Method and X-Forwarded-Uri, or neither.")
-    return value.decode("latin-1")
-
-
 def _wrong_url(reason: str) -> Problem:
     advice = (
         "A proxy that sets X-Forwarded-Method and X-Forwarded-Uri should remove the X-Original-* "
@@ -109,14 +102,18 @@ def _wrong_url(reason: str) -> Problem:
 
 
 def _read_forwarded(request: RequestHead) -> ProxiedRequest | None:
-    if _FORWARDED_HEADERS.isdisjoint(request.headers):
+    headers = request.headers
+    method, target = headers.get(b"x-forwarded-method"), headers.get(b"x-forwarded-uri")
+    if method is None and target is None:
         if request.scope["query_string"].strip(b"&"):
             return None  # with ?scope=, the operator has set the scopes that every request needs
         # Judging the credential alone would admit a read-only key's DELETE.
         raise _wrong_url("is missing, and this URL does not judge what X-Original-* headers name")
-    method, target = _FORWARDED
-    forwarded = ProxiedRequest(_forwarded(request, method), _forwarded(request, target))
-    if _ORIGINAL_HEADERS.isdisjoint(request.headers):
+    if not method or not target:
+        missing = "X-Forwarded-Uri" if method else "X-Forwarded-Method"
+        raise invalid(missing, "send both X-Forwarded-Method and X-Forwarded-Uri, or neither.")
+    forwarded = ProxiedRequest(method.decode("latin-1"), target.decode("latin-1"))
+    if _ORIGINAL_HEADERS.isdisjoint(headers):
         return forwarded
     try:
         originals = _read_original_parts(request)

@@ -18,6 +18,10 @@ _SINGLE_HEADERS = (
 _METHOD_OVERRIDES = frozenset((b"x-http-method-override", b"x-http-method", b"x-method-override"))
 _PUNCTUATION_TO_DASHES = bytes.maketrans(b"_.!#$%&'*+^`|~", b"-" * 14)
 _BYTE_ORDER_MARK = b"\xef\xbb\xbf"
+_MOST_HARMLESS_NAMES, _LONGEST_CACHED_NAMES = 1000, 1024
+_MOST_CLIENTS, _LONGEST_CACHED_CHAIN = 8192, 128
+
+_harmless_names: set[bytes] = set()  # header names that were found to be no method override
 
 
 def normal_path(path: str) -> str:
@@ -51,12 +55,7 @@ class RequestHead:
             self.headers, self.repeated = _merge_repeated(scope["headers"])
         peer = scope.get("client")
         self.address: Address | None = parse_address(peer[0]) if peer else None
-        if proxies:
-            self._look_behind(proxies)
-
-    def _look_behind(self, proxies: Sequence[Network]) -> None:
-        """If the peer is a trusted proxy, take the client's address from X-Forwarded-For."""
-        if forwarded_for := self.headers.get(b"x-forwarded-for"):
+        if proxies and (forwarded_for := self.headers.get(b"x-forwarded-for")):
             self.address = client_address(self.address, forwarded_for.decode("latin-1"), proxies)
 
     def refuse_repeated_headers(self, names: Iterable[bytes] = _SINGLE_HEADERS) -> None:
@@ -67,8 +66,15 @@ class RequestHead:
 
     def refuse_method_override(self) -> None:
         """Refuse override headers, or the API might act on a method that the rules never saw."""
-        if not _METHOD_OVERRIDES.isdisjoint(with_dashes(b" ".join(self.headers)).split()):
+        if _harmless_names.issuperset(self.headers):
+            return
+        names = b" ".join(self.headers)
+        if not _METHOD_OVERRIDES.isdisjoint(with_dashes(names).split()):
             raise no_route("A method override is refused. Use the method itself.")
+        if len(names) <= _LONGEST_CACHED_NAMES:
+            if len(_harmless_names) >= _MOST_HARMLESS_NAMES:
+                _harmless_names.clear()
+            _harmless_names.update(self.headers)
 
     def refuse_tunnel(self) -> None:
         """Refuse upgrades but WebSocket. After one to h2c, a proxy relays requests unchecked."""
@@ -106,14 +112,22 @@ class ParsedHead(RequestHead):
 
     __slots__ = ()
 
-    def __init__(
-        self,
-        scope: Scope,
-        headers: dict[bytes, bytes],
-        peer: Address | None,
-        proxies: Sequence[Network],
-    ) -> None:
-        self.scope, self.headers, self.address = scope, headers, peer
+    def __init__(self, scope: Scope, headers: dict[bytes, bytes], client: Address | None) -> None:
+        self.scope, self.headers, self.address = scope, headers, client
         self.repeated = ()
-        if proxies:
-            self._look_behind(proxies)
+
+
+class ClientAddresses(dict[tuple[str, bytes], Address | None]):
+    """Caches the client's address by the peer's and X-Forwarded-For, which alone decide it."""
+
+    def __init__(self, proxies: Sequence[Network]) -> None:
+        self._proxies = tuple(proxies)
+
+    def __missing__(self, key: tuple[str, bytes]) -> Address | None:
+        peer, forwarded_for = key
+        client = client_address(parse_address(peer), forwarded_for.decode("latin-1"), self._proxies)
+        if len(forwarded_for) <= _LONGEST_CACHED_CHAIN:
+            if len(self) >= _MOST_CLIENTS:
+                self.clear()
+            self[key] = client
+        return client

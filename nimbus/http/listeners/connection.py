@@ -69,7 +69,8 @@ class HttpConnection:
         self._running = trio.CancelScope()
         self._closing = False
         self._http2: http2.Http2Connection | None = None
-        self.address = parse_address(client[0])
+        self.host = client[0]
+        self.address = parse_address(self.host)
         self.deadline = math.inf
         # The state of the current request:
         self._head: Head | None = None
