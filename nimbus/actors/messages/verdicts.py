@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from msgspec import field
 
 from nimbus.actors.state.message_types import Query, Unfinished
-from nimbus.actors.state.workspace_state import WorkspaceState
+from nimbus.actors.state.workspace_state import Payer, WorkspaceState
 from nimbus.domain import errors
 from nimbus.domain.access.callers import Caller, Verdict
 from nimbus.domain.access.key_rules import refusal_of_use
@@ -62,11 +62,23 @@ class _AtHome(Query[Verdict], gc=False):
     needs: Needs
     target_id: str | None  # if this is another workspace, its actor checks the needs
 
-    def _charge_without_plan(
-        self, state: WorkspaceState, caller: Caller, dues: tuple[Due, ...], fee: int = 1
+    def _charge_for(
+        self,
+        state: WorkspaceState,
+        verdict: Verdict,
+        payer: Payer,
+        caller: Caller,
+        dues: tuple[Due, ...],
+        fee: int = 1,
     ) -> Charge:
-        is_tallied = self.needs.demand is not None and self.target_id in (None, state.id)
-        return Charge(state.id, dues, fee, 0, is_tallied, caller.subject, caller.credential_id)
+        acts_here = self.target_id in (None, state.id)
+        if not acts_here or verdict.refusal is not None:
+            is_tallied = acts_here and self.needs.demand is not None
+            return Charge(state.id, dues, fee, 0, is_tallied, caller.subject, caller.credential_id)
+        charge = _charge_of(state, verdict, caller, self.needs, dues)
+        if verdict.refusal is None:
+            payer.remember(self.needs, charge)
+        return charge
 
 
 class JudgeKey(_AtHome):
@@ -74,24 +86,20 @@ class JudgeKey(_AtHome):
     address: Address | None
 
     def answer(self, state: WorkspaceState, now: float) -> Verdict:
-        origins, needs = state.policy.cors_origins, self.needs
-        key = state.keys_by_digest.get(self.digest)
-        if (refusal := refusal_of_use(None if key is None else key.record, now)) is not None:
+        origins, key = state.policy.cors_origins, state.keys_by_digest.get(self.digest)
+        if key is None:
+            return Verdict(None, errors.key_revoked(), None, origins)
+        record = key.record
+        may_be_refused = record.expires_at is not None or record.disabled
+        if may_be_refused and (refusal := refusal_of_use(record, now)):
             return Verdict(None, refusal, None, origins)
-        assert key is not None
         caller = state.caller_of_key(key)
-        verdict = Verdict(caller, None, None, origins)
-        if not key.may_come_from(self.address):
+        verdict, charge = Verdict(caller, None, None, origins), key.charges.get(self.needs)
+        if key.networks and not key.may_come_from(self.address):
             verdict.caller, verdict.refusal = None, errors.ip_forbidden(self.address)
-            charge = self._charge_without_plan(state, caller, key.dues, fee=0)
-        elif self.target_id not in (None, state.id):
-            charge = self._charge_without_plan(state, caller, key.dues)
-        elif needs is key.last_needs and key.last_charge is not None:
-            charge = key.last_charge
-        else:
-            charge = _charge_of(state, verdict, caller, needs, key.dues)
-            if verdict.refusal is None:
-                key.last_needs, key.last_charge = needs, charge
+            charge = self._charge_for(state, verdict, key, caller, key.dues, fee=0)
+        elif charge is None or self.target_id not in (None, state.id):
+            charge = self._charge_for(state, verdict, key, caller, key.dues)
         return _pay(state, verdict, charge, now)
 
 
@@ -105,18 +113,19 @@ class JudgeSession(_AtHome):
         return role == "admin" and session.app_id is None and not is_narrowed
 
     def answer(self, state: WorkspaceState, now: float) -> Verdict:
-        caller, policy, needs = state.caller_of_session(self.session_id), state.policy, self.needs
-        if caller is None or (session := caller.session) is None:
+        live, policy, needs = state.live_session(self.session_id), state.policy, self.needs
+        if live is None or (session := live.caller.session) is None:
             return Verdict(None, errors.session_ended(), None, policy.cors_origins)
         state.ledger.touch(self.session_id).last_used_at = now
-        is_capped = not (needs.for_management and self._is_admin_managing(state, session))
-        dues = state.limits.dues_of_user(session.user_id, state.id, is_capped=is_capped)
-        verdict = Verdict(caller, None, None, policy.cors_origins)
-        if not needs.even_if_restricted and (refusal := unmet_requirement(policy, session)):
-            verdict.caller, verdict.refusal = None, refusal
-        elif self.target_id in (None, state.id):
-            return _pay(state, verdict, _charge_of(state, verdict, caller, needs, dues), now)
-        return _pay(state, verdict, self._charge_without_plan(state, caller, dues), now)
+        verdict = Verdict(live.caller, None, None, policy.cors_origins)
+        charge = live.charges.get(needs)
+        if charge is None or self.target_id not in (None, state.id):
+            if not needs.even_if_restricted and (refusal := unmet_requirement(policy, session)):
+                verdict.caller, verdict.refusal = None, refusal
+            is_capped = not (needs.for_management and self._is_admin_managing(state, session))
+            dues = state.limits.dues_of_user(session.user_id, state.id, is_capped=is_capped)
+            charge = self._charge_for(state, verdict, live, live.caller, dues)
+        return _pay(state, verdict, charge, now)
 
 
 class JudgeCookie(JudgeSession):

@@ -17,8 +17,10 @@ from nimbus.domain.limits.charging import Charge
 from nimbus.domain.limits.plans import NO_PLANS, Due, Plans
 from nimbus.domain.limits.workspace_limits import WorkspaceLimits
 from nimbus.domain.records import ApiKey, Member, Metadata, Policy, Session, Workspace
-from nimbus.domain.scopes import Role, ScopeCatalogue
+from nimbus.domain.scopes import Role, ScopeCatalogue, Scopes
 from nimbus.domain.webhooks.events import Subscriptions
+
+_MOST_CHARGES = 20
 
 
 class Person(Struct, frozen=True, gc=False):
@@ -36,18 +38,36 @@ class Person(Struct, frozen=True, gc=False):
         return None if self.disabled else self.roles.get(workspace_id)
 
 
-class LiveKey(Struct, gc=False):
-    """An unrevoked key, with cached values that each verdict would otherwise compute again."""
+class Payer(Struct, gc=False, kw_only=True):
+    """What each verdict on a key or a session would otherwise work out again.
+
+    All of it follows from immutable records, and is dropped when one of those is replaced.
+    """
+
+    workspace: Workspace | None = None
+    charges: dict[Needs, Charge] = {}  # for the needs that it meets at home, what a request pays
+
+    def remember(self, needs: Needs, charge: Charge) -> None:
+        if len(self.charges) >= _MOST_CHARGES:
+            self.charges.clear()
+        # Most needs differ only in their scopes, so they can share one object.
+        self.charges[needs] = next((old for old in self.charges.values() if old == charge), charge)
+
+
+class LiveSession(Payer, gc=False):
+    caller: Caller
+    person: Person
+    known_scopes: Scopes
+
+
+class LiveKey(Payer, gc=False):
+    """An unrevoked key."""
 
     record: ApiKey
     networks: tuple[Network, ...]
     at_home: Caller  # without its further workspaces, which depend on its creator's roles
     last_inside: Address | None = None  # the last IP address that was found in `networks`
-    # The rest, and the plan and metadata in `at_home`, are as of this record of the workspace.
-    workspace: Workspace | None = None
     dues: tuple[Due, ...] = ()
-    last_needs: Needs | None = None  # the last that the key met, and what such a request must pay
-    last_charge: Charge | None = None
 
     def may_come_from(self, address: Address | None) -> bool:
         if not self.networks or (address is self.last_inside and address is not None):
@@ -82,6 +102,7 @@ class WorkspaceState:
         """Makes the refusal, while the guarded API is closed to the whole workspace."""
         self.people: dict[str, Person] = {}
         self.sessions: dict[str, Session] = {}
+        self._live_sessions: dict[str, LiveSession] = {}
         self.keys: dict[str, LiveKey] = {}
         self.keys_by_digest: dict[bytes, LiveKey] = {}
         self.subscriptions: dict[str, Subscriptions] = {}  # of each active webhook
@@ -97,6 +118,7 @@ class WorkspaceState:
         if workspace is None:
             for held in (self.people, self.sessions, self.keys, self.keys_by_digest, self.ledger):
                 held.clear()
+            self._live_sessions.clear()
             self.subscriptions.clear()
 
     def put_person(self, user_id: str, person: Person) -> None:
@@ -125,6 +147,7 @@ class WorkspaceState:
     def drop_sessions(self, session_ids: Iterable[str]) -> None:
         for session_id in session_ids:
             self.sessions.pop(session_id, None)
+            self._live_sessions.pop(session_id, None)
             self.ledger.retire(session_id)
 
     def put_key(self, key: ApiKey) -> None:
@@ -156,13 +179,26 @@ class WorkspaceState:
         return person.role_in(workspace_id) if person else None
 
     def caller_of_session(self, session_id: str) -> Caller | None:
+        live = self.live_session(session_id)
+        return None if live is None else live.caller
+
+    def live_session(self, session_id: str) -> LiveSession | None:
         session = self.sessions.get(session_id)
         if session is None:
             return None
         person = self.people.get(session.user_id)
+        live = self._live_sessions.get(session_id)
+        if (
+            live is not None
+            and live.caller.session is session
+            and live.person is person
+            and live.workspace is self.workspace
+            and live.known_scopes is self.scopes.known
+        ):
+            return live
         if person is None or (role := person.role_in(self.id)) is None:
             return None
-        return Caller(
+        caller = Caller(
             "user" if session.app_id is None else "oauth",
             session_id,
             session.user_id,
@@ -176,6 +212,9 @@ class WorkspaceState:
             self.limits.plan,
             self.metadata,
         )
+        live = LiveSession(caller, person, self.scopes.known, workspace=self.workspace)
+        self._live_sessions[session_id] = live
+        return live
 
     def caller_of_key(self, key: LiveKey) -> Caller:
         record = key.record
@@ -187,7 +226,7 @@ class WorkspaceState:
                 key_metadata=record.metadata,
                 lineage_id=record.lineage_id,
             )
-            key.dues, key.last_charge = self.limits.dues_of_key(record), None
+            key.dues, key.charges = self.limits.dues_of_key(record), {}
             key.workspace = self.workspace
         if not record.workspace_ids:
             return key.at_home

@@ -27,8 +27,6 @@ def key_refusal(key: ApiKey | None, now: float) -> Problem | None:
 
 def refusal_of_use(key: ApiKey | None, now: float) -> Problem | None:
     """Like `key_refusal`, and also refuses a key that is turned off, which can be undone."""
-    if key is not None and key.expires_at is key.revoked_at is None and not key.disabled:
-        return None
     return key_refusal(key, now) or (key_disabled() if key and key.disabled else None)
 
 

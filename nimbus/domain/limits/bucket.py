@@ -32,33 +32,38 @@ class Bucket(Struct, gc=False):
     window_us: int = TOKEN
     burst: int = 0  # how many tokens it holds; 0 stands for `limit`
 
-    def advance(self, limit: int, now_us: int, window_us: int = TOKEN, burst: int = 0) -> None:
-        """Refill up to now at the old rate, and take on this rate and size from here on."""
-        elapsed_us = now_us - self.updated_us
-        if elapsed_us > 0:  # a clock that was set back refills nothing
-            debt = self.debt - elapsed_us * self.limit
-            self.debt = debt if debt > 0 else 0
+    def advance(self, limit: int, now_us: int, window_us: int = TOKEN, burst: int = 0) -> int:
+        """Refill up to now at the old rate, take on this rate and size, and return the tokens."""
+        debt = self.debt
+        if now_us > self.updated_us:  # a clock that was set back refills nothing
+            debt -= (now_us - self.updated_us) * self.limit
+            self.debt = debt = debt if debt > 0 else 0
         self.updated_us = now_us
         if limit != self.limit or window_us != self.window_us or burst != self.burst:
-            rescaled = -(-self.debt * window_us // self.window_us)
-            self.debt = min(rescaled, (burst or limit) * window_us)
+            rescaled = -(-debt * window_us // self.window_us)
+            self.debt = debt = min(rescaled, (burst or limit) * window_us)
             self.limit, self.window_us, self.burst = limit, window_us, burst
+        return (burst or limit) + (-debt // window_us)
 
     def wait_seconds(self, tokens: int = 1) -> int:
         """Whole seconds until that many tokens can be taken; 0 if they can be now."""
         missing = self.debt - ((self.burst or self.limit) - tokens) * self.window_us
         return 0 if missing <= 0 else -(-missing // (self.limit * SECOND_US))
 
-    def take(self, tokens: int = 1) -> None:
-        self.debt += tokens * self.window_us
+    def take(self) -> None:
+        self.debt += self.window_us
 
     def remaining(self) -> int:
         return (self.burst or self.limit) + (-self.debt // self.window_us)
 
     def limit_status(self) -> LimitStatus:
-        limit, debt = self.limit, self.debt
-        remaining = (self.burst or limit) + (-debt // self.window_us)
-        return LimitStatus(limit, remaining, -((-debt // limit - self.updated_us) // SECOND_US))
+        return self.status_with(self.remaining())
+
+    def status_with(self, remaining: int) -> LimitStatus:
+        limit = self.limit
+        return LimitStatus(
+            limit, remaining, -((-self.debt // limit - self.updated_us) // SECOND_US)
+        )
 
 
 class Meter(Bucket, gc=False):

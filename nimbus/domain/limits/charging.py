@@ -15,7 +15,7 @@ from nimbus.domain import errors
 from nimbus.domain.limits.alerts import REACHED, WARNING, QuotaAlerts
 from nimbus.domain.limits.bucket import SECOND_US, LimitStatus
 from nimbus.domain.limits.plans import Counter, Due, Limit
-from nimbus.domain.limits.quota import Quota
+from nimbus.domain.limits.quota import HIGHEST_QUOTA, Quota
 from nimbus.domain.limits.usage import ALLOWED, SHADOW
 
 CounterOf = Callable[[str, Any], Any]
@@ -40,6 +40,10 @@ class Books(Protocol):
     def tally(self, outcome: str, cost: int, now: float) -> None: ...
 
 
+_Low = tuple[Limit, str, Counter, int, int]
+"""A limit that is low or spent: its subject, its counter, the price, and what would be left."""
+
+
 def pay(
     charge: Charge,
     refusal: errors.Problem | None,
@@ -48,48 +52,63 @@ def pay(
     now_us: int,
 ) -> tuple[LimitStatus | None, errors.Problem | None]:
     """Return the figures for the headers, and the 429 if there is one or else `refusal`."""
-    fee, cost, now = charge.fee, charge.cost, now_us / SECOND_US
-    payments: list[tuple[Limit, str, Counter, int]] = []
-    would_refuse: tuple[Limit, ...] = ()
-    refuser, longest_wait = None, 0
+    now, emptiest, least = now_us / SECOND_US, None, HIGHEST_QUOTA + 1
+    payments: tuple[tuple[Counter, int], ...] = ()
+    low: tuple[_Low, ...] = ()
     for limit, subject in charge.dues:
         counter = counter_of(subject, limit.counter)
-        counter.advance(limit.limit, now_us, limit.window_us, limit.burst)
-        price = cost if limit.counts_cost else fee
-        if not (wait := counter.wait_seconds(price)):
-            payments.append((limit, subject, counter, price))
-        elif limit.shadow:
-            would_refuse += (limit,)
-        else:
-            if type(counter) is Quota:
-                _alert(charge, books, limit, subject, counter, is_reached=True)
-            # A credential's own bucket is named before the workspace's, whatever their waits.
-            if refuser is None or (wait > longest_wait and limit.counts_cost):
-                refuser = limit, counter
-            longest_wait = max(longest_wait, wait)
-
-    if refuser is not None:
-        limit, counter = refuser
-        refusal = errors.over_limit(limit.name, longest_wait, is_quota=limit.is_quota)
-        if charge.is_tallied:
-            books.tally(refusal.code, 0, now)
-        return counter.limit_status(), refusal
-
-    emptiest = None
-    for limit, subject, counter, price in payments:
+        price = charge.cost if limit.counts_cost else charge.fee
+        left = counter.advance(limit.limit, now_us, limit.window_us, limit.burst) - price
+        if left <= limit.low_water:
+            low += ((limit, subject, counter, price, left),)
+            if left < 0:
+                continue
         if price:
-            counter.use(price, now)
-        if limit.shadow:
-            continue
-        if emptiest is None or counter.remaining() < emptiest.remaining():
-            emptiest = counter
-        if type(counter) is Quota and 5 * counter.spent >= 4 * limit.limit:
-            _alert(charge, books, limit, subject, counter, is_reached=not counter.remaining())
+            payments += ((counter, price),)
+        if left < least and not limit.shadow:
+            emptiest, least = counter, left
+    if low and (refused := _refuse(charge, low, books, now)):
+        return refused
+    for counter, price in payments:
+        counter.use(price, now)
+    if low:
+        _note_admission(charge, low, books, now)
     if charge.is_tallied:
-        books.tally(ALLOWED if refusal is None else refusal.code, cost, now)
-        for limit in would_refuse:
-            books.tally(SHADOW + limit.name, cost, now)
-    return None if emptiest is None else emptiest.limit_status(), refusal
+        books.tally(ALLOWED if refusal is None else refusal.code, charge.cost, now)
+    return emptiest and emptiest.status_with(least), refusal
+
+
+def _refuse(
+    charge: Charge, low: tuple[_Low, ...], books: Books, now: float
+) -> tuple[LimitStatus, errors.Problem] | None:
+    """Name the limit with the longest wait, if any is spent. After that wait all have room."""
+    refuser, longest_wait = None, 0
+    for limit, subject, counter, price, left in low:
+        if left >= 0 or limit.shadow:
+            continue
+        if type(counter) is Quota:
+            _alert(charge, books, limit, subject, counter, is_reached=True)
+        wait = counter.wait_seconds(price)
+        # But a credential's own bucket is named before the workspace's, whatever their waits.
+        if refuser is None or (wait > longest_wait and limit.counts_cost):
+            refuser = limit, counter
+        longest_wait = max(longest_wait, wait)
+    if refuser is None:
+        return None
+    limit, counter = refuser
+    refusal = errors.over_limit(limit.name, longest_wait, is_quota=limit.is_quota)
+    if charge.is_tallied:
+        books.tally(refusal.code, 0, now)
+    return counter.limit_status(), refusal
+
+
+def _note_admission(charge: Charge, low: tuple[_Low, ...], books: Books, now: float) -> None:
+    for limit, subject, counter, price, left in low:
+        if limit.shadow:
+            if left < 0:
+                books.tally(SHADOW + limit.name, price, now)
+        elif type(counter) is Quota:
+            _alert(charge, books, limit, subject, counter, is_reached=left == 0)
 
 
 def status_of(limit: Limit, counter: Counter | None, now_us: int) -> LimitStatus:

@@ -5,6 +5,7 @@ from functools import lru_cache
 from typing import Literal
 
 from msgspec import Struct
+from msgspec.structs import replace
 
 from nimbus.domain.limits.bucket import TOKEN, Meter
 from nimbus.domain.limits.quota import DAY_US, MONTH_US, Quota
@@ -34,6 +35,11 @@ class Limit(Struct, frozen=True, gc=False, cache_hash=True):
     shadow: bool = False
     counts_cost: bool = False  # if not, each request counts 1
     counter: type[Counter] = Meter
+    low_water: int = -1  # with this much left or less, a payment needs a closer look
+
+    def resized(self, limit: int) -> "Limit":
+        """A quota's warning is due when a fifth of it is left."""
+        return replace(self, limit=limit, low_water=limit // 5 if self.is_quota else -1)
 
     @property
     def is_quota(self) -> bool:
@@ -66,7 +72,8 @@ def plan_limit(
     """The window "day" or "month" makes a quota. Any other needs its length in `window_us`."""
     counter = Quota if window in QUOTA_WINDOWS else Meter
     window_us = QUOTA_WINDOWS.get(window, window_us)
-    return Limit(name, per, limit, window, window_us, burst, category, shadow, True, counter)
+    made = Limit(name, per, limit, window, window_us, burst, category, shadow, True, counter)
+    return made.resized(limit)
 
 
 @lru_cache(maxsize=1024)  # so that keys and workspaces share these objects

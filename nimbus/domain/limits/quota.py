@@ -55,7 +55,7 @@ class Quota(Struct, gc=False):
     ends_at: int = 0
     now_us: int = 0
 
-    def advance(self, limit: int, now_us: int, window_us: int, burst: int = 0) -> None:
+    def advance(self, limit: int, now_us: int, window_us: int, burst: int = 0) -> int:
         self.limit, self.now_us, today = limit, now_us, now_us // DAY_US
         if today != self.day or window_us != self.window_us:
             last = today if self.day > today + MOST_DAYS_AHEAD else self.day
@@ -64,11 +64,10 @@ class Quota(Struct, gc=False):
             self.ends_at = period.stop * DAY_SECONDS
             if last < period.start:
                 self.spent = 0
+        return limit - self.spent if limit > self.spent else 0
 
     def wait_seconds(self, cost: int) -> int:
-        if self.spent + cost <= self.limit or not cost:
-            return 0
-        return self.ends_at - self.now_us // SECOND_US
+        return 0 if cost <= self.remaining() else self.ends_at - self.now_us // SECOND_US
 
     def use(self, cost: int, now: float) -> None:
         self.spent += cost
@@ -77,7 +76,10 @@ class Quota(Struct, gc=False):
         return self.limit - self.spent if self.limit > self.spent else 0
 
     def limit_status(self) -> LimitStatus:
-        return LimitStatus(self.limit, self.remaining(), self.ends_at)
+        return self.status_with(self.remaining())
+
+    def status_with(self, remaining: int) -> LimitStatus:
+        return LimitStatus(self.limit, remaining, self.ends_at)
 
     @property
     def progress(self) -> tuple[int, int]:

@@ -22,9 +22,7 @@ def with_overrides(plan: Plan, overrides: Mapping[str, int]) -> Plan:
     """Apply the overrides whose names the plan has. The others wait for a plan that has them."""
     if not overrides:
         return plan
-    limits = tuple(
-        replace(each, limit=overrides.get(each.name, each.limit)) for each in plan.limits
-    )
+    limits = tuple(each.resized(overrides.get(each.name, each.limit)) for each in plan.limits)
     settings = {name: overrides[name] for name in PLAN_SETTINGS if name in overrides}
     return replace(plan, limits=limits, **settings)
 
