@@ -9,7 +9,13 @@ from typing import Any
 
 from nimbus.domain.limits.alerts import QuotaAlerts
 from nimbus.domain.limits.bucket import SECOND_US, Meter
-from nimbus.domain.limits.quota import DAY_SECONDS, LAPSES_AFTER_DAYS, Quota, day_of
+from nimbus.domain.limits.quota import (
+    DAY_SECONDS,
+    LAPSES_AFTER_DAYS,
+    MOST_DAYS_AHEAD,
+    Quota,
+    day_of,
+)
 from nimbus.domain.limits.usage import ALLOWED, Tallies, Tally, parse_tally_subject, tally_subject
 
 Entries = Mapping[str, Meter | Quota | Tally]
@@ -71,10 +77,17 @@ class Ledger:
         """Take a stored entry if we have none, or if another process has used it more since."""
         for subject, entry in stored.items():
             ours = self._entries.get(subject)
-            if ours is None or entry.progress > ours.progress:
+            if ours is None or self._is_newer(subject, entry, ours):
                 self._entries[subject] = entry
                 self._changed.pop(subject, None)
                 self._journalled.pop(subject, None)
+
+    def _is_newer(self, subject: str, stored: Any, ours: Any) -> bool:
+        if type(ours) is Quota and stored.day > ours.day + MOST_DAYS_AHEAD:
+            return not self._is_unsaved(subject)  # or it was stored under a wrong clock
+        if type(ours) is Meter and "/" in subject:  # its uses restart after `forget_lapsed`
+            return bool((stored.updated_us, stored.uses) > (ours.updated_us, ours.uses))
+        return bool(stored.progress > ours.progress)
 
     def retire(self, subject: str) -> None:
         """Drop an entry that is no longer needed, once its last figures are stored."""
