@@ -11,7 +11,10 @@ _UPSERT = (
     "INSERT INTO workspace_usage (workspace_id, day, outcome, requests, cost) VALUES {}"
     " ON CONFLICT (workspace_id, day, outcome) DO UPDATE SET"
 )
-_PUT = f"{_UPSERT} requests = excluded.requests, cost = excluded.cost"
+_PUT = (  # A crash can leave a journal that is older than the rows.
+    f"{_UPSERT} requests = excluded.requests, cost = excluded.cost"
+    " WHERE excluded.requests > workspace_usage.requests"
+)
 _ADD = (
     f"{_UPSERT} requests = workspace_usage.requests + excluded.requests,"
     " cost = workspace_usage.cost + excluded.cost"
