@@ -1,10 +1,12 @@
 """What this node knows of each quota, which it sends to Redis with every charge.
 
 Redis may lose its data, or come back with old data, and cannot tell. So the script takes the newer
-of its own count and the node's. The node's is the last that Redis reported, and if that is no
-longer fresh, the node first reads what all nodes have stored.
+of its own count and the node's. The node's is the last that Redis reported, or what the other nodes
+have stored if that is more. A busy node reads that again too, since Redis may have reported a count
+that had just been lost.
 """
 
+import math
 from collections.abc import Iterable
 
 import trio
@@ -36,7 +38,9 @@ class KnownQuotas:
         return (self._known.get((workspace_id, subject)) or (Quota(),))[0]
 
     def put(self, workspace_id: str, subject: str, quota: Quota) -> None:
-        self._known.put((workspace_id, subject), (quota, trio.current_time()))
+        name = workspace_id, subject
+        _, read_at = self._known.get(name) or (None, -math.inf)
+        self._known.put(name, (quota, read_at))
 
     async def refresh(self, charges: Iterable[Charge]) -> None:
         oldest = trio.current_time() - FRESH_SECONDS
@@ -53,9 +57,11 @@ class KnownQuotas:
 
     async def _read(self, batch: list[list[_Name]]) -> None:
         names = list({name for some in batch for name in some})
+        read_at = trio.current_time()
         stored = await find_quotas(self._database, names)
         last_day = day_of(self._clock()) + MOST_DAYS_AHEAD
         for name in names:
             both = stored.get(name, Quota()), self.get(*name)
             # A count that a wrong clock has dated far ahead must not hide a later one.
-            self.put(*name, max(both, key=lambda each: (0 < each.day <= last_day, each.progress)))
+            newest = max(both, key=lambda each: (0 < each.day <= last_day, each.progress))
+            self._known.put(name, (newest, read_at))
