@@ -21,6 +21,7 @@ from nimbus.storage.tables.checkpoints import (
     entries_of,
     save_entries,
 )
+from nimbus.storage.tables.workspace_usage import parse_tallies, tallies_since
 
 JOURNAL_SECONDS = 1
 SAVE_SECONDS = 30
@@ -45,6 +46,7 @@ class Checkpointer:
         while True:
             await trio.sleep(JOURNAL_SECONDS)
             try:
+                await self._load_earlier_tallies()
                 await self._journal()
                 if trio.current_time() >= self._save_at:
                     await self._save_journalled()
@@ -53,11 +55,23 @@ class Checkpointer:
 
     async def save(self) -> None:
         """Save every changed meter. Call this only after `run` has stopped."""
+        await self._load_earlier_tallies()
         self._take_changed()
         await self._save_journalled()
 
+    async def _load_earlier_tallies(self) -> None:
+        """A clock that is set far back leads to days whose tallies the actors did not load."""
+        for supervisor in [each for each in self._changed if each.ledger.early]:
+            ledger = supervisor.ledger
+            while ledger.early:
+                first_day, _ = min(ledger.early)
+                query = tallies_since(supervisor.workspace_id, first_day)
+                rows = await self._database.read("checkpoints", query)
+                ledger.load_tallies(first_day, parse_tallies(rows))
+
     def _take_changed(self) -> list[Supervisor]:
-        changed, self._changed = self._changed, {}
+        changed = self._changed
+        self._changed = {each: None for each in changed if each.ledger.early}
         self._unsaved |= changed
         return list(changed)
 

@@ -29,6 +29,8 @@ class Ledger:
         self.alerts = alerts or QuotaAlerts()
         self.first_day = 0
         """The stored tallies of earlier days are not loaded, so they must not be written over."""
+        self.early: Tallies = {}
+        """The use on such days, after a clock was set back. It waits for `load_tallies`."""
         self._on_change = on_change
         self._entries: dict[str, Any] = {}
         # A used entry passes through these three in order, until its own row is written.
@@ -40,7 +42,7 @@ class Ledger:
 
     @property
     def is_saved(self) -> bool:
-        return not (self._changed or self._journalled or self._saving)
+        return not (self._changed or self._journalled or self._saving or self.early)
 
     def peek(self, subject: str) -> Any:
         return self._entries.get(subject)
@@ -60,13 +62,24 @@ class Ledger:
     def tally(self, outcome: str, cost: int, now: float) -> None:
         if outcome is ALLOWED and now // DAY_SECONDS == self._allowed_day:
             subject = self._allowed_subject
+        elif day_of(now) < self.first_day:
+            self.early.setdefault((day_of(now), outcome), Tally()).add(Tally(1, cost))
+            self._on_change()
+            return
         else:
-            subject = tally_subject(max(day_of(now), self.first_day), outcome)
-            if outcome is ALLOWED and day_of(now) >= self.first_day:
+            subject = tally_subject(day_of(now), outcome)
+            if outcome is ALLOWED:
                 self._allowed_day, self._allowed_subject = now // DAY_SECONDS, subject
         tally = self._changed.get(subject) or self.touch(subject, Tally)
         tally.requests += 1
         tally.cost += cost
+
+    def load_tallies(self, first_day: int, stored: Entries) -> None:
+        """Take the stored tallies from that day on, and add the use that has waited for them."""
+        self.restore(stored)
+        self.first_day = first_day
+        for place in [each for each in self.early if each[0] >= first_day]:
+            self.touch(tally_subject(*place), Tally).add(self.early.pop(place))
 
     def tallies(self) -> Tallies:
         """Return copies of the tallies in memory."""

@@ -54,8 +54,7 @@ async def load_state(context: ActorContext, workspace_id: str, ledger: Ledger) -
     found = await context.database.read_all(actor_lane(workspace_id), queries)
     workspaces, members, sessions, keys, webhooks, *counted = found
     meters, quotas, tallies = counted or ((), (), ())
-    ledger.restore(parse_tallies(tallies))
-    ledger.first_day = first_day
+    ledger.load_tallies(first_day, parse_tallies(tallies))
     state = WorkspaceState(workspace_id, ledger, context.scopes, context.plans)
     state.refresh_people((), MEMBERS.parse(members))
     state.subscriptions = parse_subscriptions_of(workspace_id, webhooks)

@@ -20,6 +20,10 @@ class Tally(Struct, gc=False):
     requests: int = 0
     cost: int = 0
 
+    def add(self, other: "Tally") -> None:
+        self.requests += other.requests
+        self.cost += other.cost
+
     @property
     def progress(self) -> int:
         return self.requests
