@@ -6,9 +6,10 @@ from typing import Any
 import trio
 
 from nimbus.actors.messages.members import PutMember, ReloadPeople, RemoveMember
-from nimbus.actors.messages.workspaces import DeleteWorkspace, EditWorkspace
+from nimbus.actors.messages.workspaces import DeleteWorkspace, EditWorkspace, SuspendWorkspace
 from nimbus.domain import errors
 from nimbus.domain.access.callers import Author, Caller
+from nimbus.domain.access.plan_settings import with_settings
 from nimbus.domain.ids import new_id
 from nimbus.domain.records import Member, Tier, Workspace
 from nimbus.domain.scopes import Role
@@ -25,19 +26,23 @@ async def require_workspace(service: Service, caller: Caller) -> Workspace:
     return found[0]
 
 
-async def create_workspace(service: Service, by: Author, name: str, tier: Tier) -> Workspace:
+async def create_workspace(
+    service: Service, by: Author, name: str, tier: Tier, **values: Any
+) -> Workspace:
+    """`values` are further fields of the workspace, such as its plan."""
     now = service.clock()
-    workspace = Workspace(new_id("ws", now), name, tier, now)
-    details = {"name": name, "tier": tier}
+    workspace = with_settings(Workspace(new_id("ws", now), name, tier, now), values, service.rules)
+    details = {field: getattr(workspace, field) for field in ("name", "tier", *values)}
     row = audit_row(workspace.id, now, by, "workspace.created", workspace.id, details)
     await service.database.commit([WORKSPACES.insert(workspace), row])
     return workspace
 
 
 async def edit_workspace(service: Service, by: Author, values: Mapping[str, Any]) -> Workspace:
+    change = SuspendWorkspace if values.get("suspended") else EditWorkspace
     with trio.CancelScope(shield=True):
         try:
-            workspace = await service.submit(EditWorkspace(values, by=by))
+            workspace = await service.submit(change(values, service.rules, by=by))
         finally:
             if values.keys() & {"cors_origins", "tier"}:
                 service.origins.note_change()

@@ -1,23 +1,27 @@
 """The operator's routes for workspaces and users. For keys and members it reuses the tenants'."""
 
-from msgspec import UNSET, Struct, UnsetType
+from typing import Annotated, Any
 
-from nimbus.domain.records import Tier, User
+from msgspec import UNSET, Meta, Struct, UnsetType
+from msgspec.structs import asdict
+
+from nimbus.domain.errors import quote
+from nimbus.domain.limits.plans import Plans
+from nimbus.domain.records import Tier, User, Workspace
 from nimbus.domain.times import format_time
 from nimbus.flows.accounts import users, workspaces
 from nimbus.flows.accounts.factors import changes
 from nimbus.http.guard.access import OPERATOR
 from nimbus.http.guard.exchange import Exchange
-from nimbus.http.guard.routing import TIER_REQUIRED, RouteGroup
+from nimbus.http.guard.routing import RouteGroup
 from nimbus.http.routes.members import RemovalQuery, set_role
 from nimbus.http.routes.workspaces import (
+    EDIT_ERRORS,
     WorkspaceSettings,
     WorkspaceView,
-    edit_workspace,
-    read_workspace,
     workspace_view,
 )
-from nimbus.http.wire.inputs import Email, Name, NewPassword, given_fields
+from nimbus.http.wire.inputs import Email, Metadata, Name, NewPassword, given_fields
 from nimbus.http.wire.paging import Page, PageQuery
 from nimbus.storage.tables.users import list_users
 from nimbus.storage.tables.workspaces import list_workspaces
@@ -25,13 +29,51 @@ from nimbus.storage.tables.workspaces import list_workspaces
 routes = RouteGroup()
 
 
+def _parse_overrides(given: dict[str, Any]) -> dict[str, int]:
+    for name, value in given.items():
+        if not (type(value) is int or (type(value) is float and value.is_integer())):
+            raise ValueError(f"give {quote(name)} a whole number, or leave it out to remove it.")
+    return {name: int(value) for name, value in given.items()}
+
+
+_WHOLE_NUMBERS = Meta(extra_json_schema={"additionalProperties": {"type": "integer"}})
+Overrides = Annotated[dict[str, Any], _WHOLE_NUMBERS, _parse_overrides]
+
+
 class NewWorkspaceBody(Struct):
     name: Name
     tier: Tier = "standard"
+    plan: str | UnsetType | None = UNSET
+    limit_overrides: Overrides | UnsetType | None = UNSET
+    suspended: bool | UnsetType = UNSET
+    metadata: Metadata | UnsetType | None = UNSET
 
 
 class EditWorkspaceBody(WorkspaceSettings):
+    """`limit_overrides` and `metadata` are replaced whole. A `plan` of null means the default."""
+
     tier: Tier | UnsetType = UNSET
+    plan: str | UnsetType | None = UNSET
+    limit_overrides: Overrides | UnsetType | None = UNSET
+    suspended: bool | UnsetType = UNSET
+    metadata: Metadata | UnsetType | None = UNSET
+
+
+class OperatorWorkspaceView(WorkspaceView):
+    """`plan` is the plan in force. `assigned_plan` is null where that is the default plan."""
+
+    assigned_plan: str | None
+    limit_overrides: dict[str, int]
+    metadata: dict[str, Any] | None
+
+
+def _workspace_view(workspace: Workspace, plans: Plans) -> OperatorWorkspaceView:
+    return OperatorWorkspaceView(
+        **asdict(workspace_view(workspace, plans)),
+        assigned_plan=workspace.plan,
+        limit_overrides=workspace.limit_overrides,
+        metadata=workspace.metadata,
+    )
 
 
 class NewUserBody(Struct):
@@ -62,26 +104,32 @@ def _user_view(user: User) -> UserView:
     return UserView(user.id, user.email, user.disabled, format_time(user.created_at), user.local_to)
 
 
-routes.add("GET", "/workspaces/<workspace_id>/", OPERATOR)(read_workspace)
 routes.add("PUT", "/workspaces/<workspace_id>/members/<user_id>/", OPERATOR)(set_role)
 
 
 @routes.add("POST", "/workspaces/", OPERATOR, 201)
-async def create_workspace(exchange: Exchange, body: NewWorkspaceBody) -> WorkspaceView:
+async def create_workspace(exchange: Exchange, body: NewWorkspaceBody) -> OperatorWorkspaceView:
     service, author = exchange.service, exchange.author
-    created = await workspaces.create_workspace(service, author, body.name, body.tier)
-    return workspace_view(created, service.plans)
+    created = await workspaces.create_workspace(service, author, **given_fields(body))
+    return _workspace_view(created, service.plans)
 
 
 @routes.add("GET", "/workspaces/", OPERATOR)
-async def list_all_workspaces(exchange: Exchange, query: PageQuery) -> Page[WorkspaceView]:
+async def list_all_workspaces(exchange: Exchange, query: PageQuery) -> Page[OperatorWorkspaceView]:
     found = await list_workspaces(exchange.service.database, query.window)
-    return query.page([workspace_view(workspace, exchange.service.plans) for workspace in found])
+    return query.page([_workspace_view(workspace, exchange.service.plans) for workspace in found])
 
 
-@routes.add("PATCH", "/workspaces/<workspace_id>/", OPERATOR, errors=[TIER_REQUIRED])
-async def edit_any_workspace(exchange: Exchange, body: EditWorkspaceBody) -> WorkspaceView:
-    return await edit_workspace(exchange, body)
+@routes.add("GET", "/workspaces/<workspace_id>/", OPERATOR)
+async def read_any_workspace(exchange: Exchange) -> OperatorWorkspaceView:
+    workspace = await workspaces.require_workspace(exchange.service, exchange.caller)
+    return _workspace_view(workspace, exchange.service.plans)
+
+
+@routes.add("PATCH", "/workspaces/<workspace_id>/", OPERATOR, errors=EDIT_ERRORS)
+async def edit_any_workspace(exchange: Exchange, body: EditWorkspaceBody) -> OperatorWorkspaceView:
+    edited = await workspaces.edit_workspace(exchange.service, exchange.author, given_fields(body))
+    return _workspace_view(edited, exchange.service.plans)
 
 
 @routes.add("DELETE", "/workspaces/<workspace_id>/", OPERATOR, 204)

@@ -24,6 +24,7 @@ from nimbus.storage.tables.workspaces import find_workspaces
 
 routes = RouteGroup()
 
+EDIT_ERRORS = (TIER_REQUIRED, (403, "plan_limit"))
 READ_SETTINGS = Access(management=True)
 RECOVERY = Access("session", ADMIN, whole_account=True, even_if_restricted=True)
 
@@ -49,6 +50,8 @@ class WorkspaceView(Struct):
     cors_origins: tuple[str, ...]
     require_two_factor: bool
     require_sso: bool
+    plan: str | None
+    suspended: bool
 
 
 def workspace_view(workspace: Workspace, plans: Plans) -> WorkspaceView:
@@ -64,6 +67,8 @@ def workspace_view(workspace: Workspace, plans: Plans) -> WorkspaceView:
         cors_origins=policy.cors_origins,
         require_two_factor=policy.require_two_factor,
         require_sso=policy.require_sso,
+        plan=limits.plan,
+        suspended=workspace.suspended,
     )
 
 
@@ -90,7 +95,7 @@ async def read_workspace(exchange: Exchange) -> WorkspaceView:
     return workspace_view(workspace, exchange.service.plans)
 
 
-@routes.add("PATCH", "/workspaces/<workspace_id>/", ADMINISTRATION, errors=[TIER_REQUIRED])
+@routes.add("PATCH", "/workspaces/<workspace_id>/", ADMINISTRATION, errors=EDIT_ERRORS)
 async def edit_workspace(exchange: Exchange, body: WorkspaceSettings) -> WorkspaceView:
     edited = await workspaces.edit_workspace(exchange.service, exchange.author, given_fields(body))
     return workspace_view(edited, exchange.service.plans)
