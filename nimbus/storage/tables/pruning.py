@@ -9,6 +9,13 @@ from nimbus.storage.drivers.driver import Statement
 
 ROWS_PER_COMMIT = 250
 _LANE = "leftovers"
+# Only days with any use count as age, so a clock that leaps ahead deletes nothing yet to be billed.
+_EARLIER_DAY_OF_USE = (
+    "WITH RECURSIVE used (day, age) AS (SELECT CAST($1 AS BIGINT), 0 UNION ALL"
+    " SELECT (SELECT max(day) FROM workspace_usage WHERE day < used.day), age + 1"
+    " FROM used WHERE day IS NOT NULL AND age < $2)"
+    " SELECT day FROM used WHERE day IS NOT NULL AND age = $2"
+)
 
 
 async def _delete_all(
@@ -24,11 +31,13 @@ async def clear_old_usage(database: Database, now: float) -> None:
     identity, is_old = "key_id, kind, starts_at, name", "kind = $1 AND starts_at < $2"
     for kind, days in KEPT_DAYS.items():
         await _delete_all(database, "key_usage", identity, is_old, kind, int(now - days * DAY))
-    today = day_of(now)
-    tallies = "workspace_usage", "workspace_id, day, outcome"
-    await _delete_all(database, *tallies, "day < $1", today - usage.KEPT_DAYS)
-    quotas = "quotas", "workspace_id, subject"
-    await _delete_all(database, *quotas, "day < $1", today - LAPSES_AFTER_DAYS)
+    for table, identity, days in (
+        ("quotas", "workspace_id, subject", LAPSES_AFTER_DAYS),
+        ("workspace_usage", "workspace_id, day, outcome", usage.KEPT_DAYS),
+    ):
+        query = Statement(_EARLIER_DAY_OF_USE, (day_of(now), days))
+        for (first_kept,) in await database.read(_LANE, query):
+            await _delete_all(database, table, identity, "day < $1", first_kept)
 
 
 async def clear_dead_sessions(database: Database, now: float) -> None:
