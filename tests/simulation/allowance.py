@@ -24,7 +24,7 @@ def limit_of(credential):
     return "key_rate_limit" if isinstance(credential, Key) else "user_rate_limit", credential.home
 
 
-def _overlaps(charge, spans):
+def overlaps(charge, spans):
     return any(charge.began <= end and start <= charge.ended for start, end in spans)
 
 
@@ -33,7 +33,7 @@ class Allowance:
         self._world = world
         self._charges = defaultdict(list)  # by the limit's fact and whose bucket it is
         self._admitted, self._maybe_charged = Counter(), Counter()
-        self._has_lost_counts = False
+        self.unsaved = []  # spans whose counts a node may have taken with it
         self.excused = []  # spans whose admissions no lasting bucket knows of
         self.wipes = []  # when the bucket store lost its data
 
@@ -51,12 +51,9 @@ class Allowance:
         """A single node that cannot save forgets what it charged since it last could."""
         weather, now = self._world.weather, trio.current_time()
         if killed or not weather.was_calm(now - _JOURNAL_SECONDS, now):
-            self._has_lost_counts = True
+            self.unsaved.append((weather.calm_since(now, _JOURNAL_SECONDS), now))
             if not self._world.plan.cluster:
-                saved = now - _JOURNAL_SECONDS
-                while not weather.was_calm(saved, saved + _JOURNAL_SECONDS):
-                    saved -= 0.25
-                self.excused.append((saved, now))
+                self.excused.append(self.unsaved[-1])
 
     def _stretches(self, fact, charges):
         """The admissions under each setting of the limit, apart from those around its changes."""
@@ -70,7 +67,7 @@ class Allowance:
         }
         stretches = defaultdict(list)
         for charge, (write, *_) in zip(charges, seen, strict=True):
-            if charge.admitted and write.value and not _overlaps(charge, unsure):
+            if charge.admitted and write.value and not overlaps(charge, unsure):
                 stretches[write, sum(at < charge.began for at in self.wipes)].append(charge)
         return [(write.value, admitted) for (write, _), admitted in stretches.items()]
 
@@ -93,7 +90,7 @@ class Allowance:
         stored = dict(self._world.database.sql.execute("SELECT subject, meter FROM checkpoints"))
         for key in self._world.model.keys:
             uses = msgpack.unpackb(stored[key.id])[3] if key.id in stored else 0
-            least = 0 if self._has_lost_counts else self._admitted[key]
+            least = 0 if self.unsaved else self._admitted[key]
             if not least <= uses <= self._maybe_charged[key]:
                 detail = f"{key} has {uses} uses, not {least} to {self._maybe_charged[key]}"
                 self._world.trace.fail("miscounted", detail)

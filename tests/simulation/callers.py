@@ -11,6 +11,7 @@ from nimbus.domain.access.callers import Author, operator_in
 from nimbus.domain.access.needs import Needs
 from nimbus.domain.audit.usage_counts import Attempt
 from nimbus.domain.errors import Problem
+from nimbus.domain.limits.plans import Demand
 from nimbus.flows.verdicts import judging
 from nimbus.flows.verdicts.steps import VerdictRequest
 from tests.simulation.allowance import limit_of
@@ -18,6 +19,8 @@ from tests.simulation.model import REVOKED
 
 ADDRESS = ip_address("192.0.2.1")
 _LONGEST_CALL_SECONDS = 120
+_GUARDED = Needs(demand=Demand())
+_OVER_A_LIMIT = ("rate_limited", "quota_exceeded")
 
 
 @dataclass(eq=False)
@@ -107,14 +110,16 @@ class Callers:
     def _check(self, request, credential, target, verdict):
         """Returns what the verdict comes to: scopes, or the code of its refusal."""
         world, refusal = self._world, verdict.refusal
-        is_free = refusal is not None and refusal.code in (REVOKED, "rate_limited")
+        # A visitor has paid at home by the time that a quota refuses it.
+        limits = _OVER_A_LIMIT if target is credential.home else ("rate_limited",)
+        is_free = refusal is not None and refusal.code in (REVOKED, *limits)
         world.allowance.note(request, credential, admitted=not refusal, maybe_charged=not is_free)
         if refusal is not None and refusal.status == 503:
             self._note_unavailable(request)
             return "unavailable"
         got = frozenset(verdict.caller.scopes) if verdict.caller else refusal.code
         possible = world.model.verdicts(request.began, credential, target)
-        if got not in possible and (got != "rate_limited" or possible == {REVOKED}):
+        if got not in possible and (got not in _OVER_A_LIMIT or possible == {REVOKED}):
             if possible == {REVOKED}:
                 kind = "admitted after revocation"
             else:
@@ -125,16 +130,18 @@ class Callers:
         if verdict.limit_status is not None:
             limits = world.model.possible(request.began, *limit_of(credential))
             limits |= world.model.possible(request.began, "workspace_rate_limit", credential.home)
-            if verdict.limit_status.limit not in limits:
+            if verdict.limit_status.limit not in limits | {world.plan.quota}:
                 detail = f"{request.name}: {credential} was held to {verdict.limit_status.limit}"
                 world.trace.fail("wrong limit", detail)
         return got
 
-    async def _judged(self, request, cases, judging):
+    async def _judged(self, request, cases, judging, *, is_guarded=True):
+        note_use = self._world.quotas.note if is_guarded else lambda *_: None
         try:
             given = await judging
         except BaseException:  # a cancellation, perhaps in a group
-            for credential, _ in cases:
+            for credential, target in cases:
+                note_use(request, target, None)
                 self._world.allowance.note(
                     request, credential, admitted=False, maybe_charged=True, is_over=False
                 )
@@ -143,21 +150,25 @@ class Callers:
         said = Counter()
         for (credential, target), verdict in zip(cases, given, strict=True):
             got = self._check(request, credential, target, verdict)
+            outcome = got if isinstance(got, str) else "allowed"
+            note_use(request, target, None if got == "unavailable" else outcome)
+            if got == "quota_exceeded" and not is_guarded:
+                self._world.trace.fail("refused within the quota", f"{request.name} only manages")
             self.verdicts[got if isinstance(got, str) else "admitted"] += 1
             said[f"{credential} in {target}: {_spell(got)}"] += 1
         for text, count in said.items():
             self._world.trace.note("", f"{request.name} {text}" + f" x{count}" * (count > 1))
         return given
 
-    async def judge(self, service, request, credential, target, *, urgent=False):
-        asked = VerdictRequest(credential.secret, Attempt(ADDRESS), target.id, Needs(urgent=urgent))
-        return (await self._judged(request, [(credential, target)], judging.judge(service, asked)))[
-            0
-        ]
+    async def judge(self, service, request, credential, target, needs=_GUARDED):
+        asked = VerdictRequest(credential.secret, Attempt(ADDRESS), target.id, needs)
+        judged, cases = judging.judge(service, asked), [(credential, target)]
+        return (await self._judged(request, cases, judged, is_guarded=needs is _GUARDED))[0]
 
     async def judge_many(self, service, request, cases):
         listed = [
-            VerdictRequest(each.secret, Attempt(ADDRESS), target.id) for each, target in cases
+            VerdictRequest(each.secret, Attempt(ADDRESS), target.id, _GUARDED)
+            for each, target in cases
         ]
         return await self._judged(request, cases, judging.judge_many(service, listed))
 
@@ -165,7 +176,7 @@ class Callers:
         """With no credential, the operator."""
         if credential is None:
             return request.by(operator_in(target.id))
-        verdict = await self.judge(service, request, credential, target, urgent=urgent)
+        verdict = await self.judge(service, request, credential, target, Needs(urgent=urgent))
         if verdict.caller is None:
             raise verdict.refusal
         return request.by(verdict.caller)

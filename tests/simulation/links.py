@@ -34,6 +34,13 @@ class Weather:
     def was_calm(self, start, end):
         return all(until < start or end < since for since, until in self.troubles)
 
+    def calm_since(self, before, seconds):
+        """The start of the last calm of that length."""
+        start = before - seconds
+        while not self.was_calm(start, start + seconds):
+            start -= 0.25
+        return start
+
     def strikes(self, spell):
         return spell in self.spells and self.dice.random() < 0.3
 

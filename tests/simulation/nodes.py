@@ -5,7 +5,9 @@ from functools import partial
 
 import trio
 
+from nimbus.domain.access.rule_tree import RuleTree
 from nimbus.domain.errors import Problem, SetupError
+from nimbus.domain.limits.plans import Plan, Plans, plan_limit
 from nimbus.flows.startup import cluster_mode, open_service
 from nimbus.settings.definitions import Settings
 from nimbus.storage.database import database_on
@@ -17,6 +19,13 @@ _START = 1_800_000_000
 
 def clock():
     return _START + trio.current_time()
+
+
+def _rules_with(quota):
+    if quota is None:
+        return None
+    plan = Plan("metered", (plan_limit("monthly", "workspace", quota, "month"),))
+    return RuleTree([], Plans({plan.name: plan}, plan.name))
 
 
 def wire_nodes(patch, world):
@@ -45,6 +54,7 @@ class Node:
             operator_token="o" * 64,
             gateway_token="g" * 64,
         )
+        self._rules = _rules_with(world.plan.quota)
         self.service = None  # while it takes no requests
         self.is_retired = False
 
@@ -58,7 +68,7 @@ class Node:
         try:
             with self._life:
                 async with (
-                    open_service.open_service(self._settings, clock) as running,
+                    open_service.open_service(self._settings, clock, self._rules) as running,
                     trio.open_nursery() as self.requests,
                 ):
                     self.service, has_started = running, True

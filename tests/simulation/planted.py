@@ -12,12 +12,15 @@ from nimbus.actors.cluster.registry import ClusterWorkspaces
 from nimbus.actors.cluster.shared_buckets import SharedBuckets
 from nimbus.actors.messages import members
 from nimbus.actors.registry import Workspaces
+from nimbus.actors.state import loading
 from nimbus.actors.supervisor import Supervisor
 from nimbus.actors.writer import Writer
 from nimbus.domain.limits.bucket import Meter
+from nimbus.domain.limits.quota import Quota
 from nimbus.storage import database
 from nimbus.storage.database import Database
 from nimbus.storage.drivers.driver import Statement
+from nimbus.storage.tables.workspace_usage import put_tallies
 
 _NOTHING = Statement("SELECT 1")
 
@@ -115,11 +118,27 @@ def _add_uses_in_doubt_again(patch, _):
     patch.setattr(unsaved_uses, "spend", lambda *_: _NOTHING)
 
 
+def _forget_quotas_at_a_restart(patch, _):
+    patch.setattr(loading, "parse_quotas", lambda _: {})
+
+
+def _charge_a_quota_twice(patch, _):
+    def use(self, cost, _):
+        self.spent += 2 * cost
+
+    patch.setattr(Quota, "use", use)
+
+
+def _replace_other_nodes_tallies(patch, _):
+    patch.setattr(unsaved_uses, "add_tallies", put_tallies)
+
+
 class Bug(NamedTuple):
     plant: Callable
     nodes: int
     faults: tuple[str, ...]
     found_as: str
+    quota: int | None = None
 
 
 _STALE_YES = "admitted after revocation"
@@ -143,4 +162,9 @@ BUGS = {
     "drops calls at a crash": Bug(_drop_calls_at_a_crash, 1, ("failing reads",), "call never ends"),
     "keeps the turn": Bug(_keep_the_turn, 2, (), "unavailable with no fault"),
     "adds uses in doubt again": Bug(_add_uses_in_doubt_again, 2, _IN_DOUBT, "miscounted"),
+    "forgets quotas at a restart": Bug(
+        _forget_quotas_at_a_restart, 1, ("restart",), "over the quota", 20
+    ),
+    "charges a quota twice": Bug(_charge_a_quota_twice, 1, (), "refused within the quota", 30),
+    "replaces other nodes' tallies": Bug(_replace_other_nodes_tallies, 2, (), "mistallied", 30),
 }

@@ -47,6 +47,26 @@ def test_every_promise_holds_under_every_kind_of_fault(nodes):
     assert {"admitted", "token_revoked", "rate_limited", "unavailable"} <= {*world.callers.verdicts}
 
 
+@pytest.mark.parametrize(
+    ("nodes", "faults"),
+    [(1, ("restart", "actor crash", "kill")), (3, ("restart", "kill", "buckets wiped"))],
+)
+def test_a_spent_quota_stays_spent_under_faults(nodes, faults):
+    async def scenario(world):
+        world.plan = replace(world.plan, faults=())
+        await world.storm(40)
+        await trio.sleep(10)  # so that no margin forgives what was spent
+        world.plan = plan
+        await world.storm(40)
+
+    plan = replace(BUSY, nodes=nodes, cluster=nodes > 1, faults=faults, quota=10)
+    plan = replace(plan, seconds_between_faults=1, seconds_between_steps=0.5)
+    world = simulate(0, plan, scenario)
+    assert_promises_held(world)
+    assert world.faults_struck.keys() == set(faults)
+    assert world.callers.verdicts["quota_exceeded"] > 0
+
+
 def test_a_seed_gives_the_same_trace_and_tokens_twice_and_another_seed_does_not():
     def run(seed):
         world = simulate(seed, scenario=lambda world: world.storm(20))
@@ -128,7 +148,7 @@ def test_a_node_that_is_stopped_while_it_connects_ends():
 @pytest.mark.parametrize("name", BUGS)
 def test_a_planted_bug_is_found(name):
     bug, found = BUGS[name], Counter()
-    plan = replace(BUSY, nodes=bug.nodes, cluster=bug.nodes > 1, faults=bug.faults)
+    plan = replace(BUSY, nodes=bug.nodes, cluster=bug.nodes > 1, faults=bug.faults, quota=bug.quota)
     for seed in range(40):
         with pytest.MonkeyPatch.context() as patch:
 

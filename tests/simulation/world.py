@@ -23,6 +23,7 @@ from tests.simulation.links import BucketServer, Weather
 from tests.simulation.model import Model
 from tests.simulation.nodes import Node, wire_nodes
 from tests.simulation.operations import Operations
+from tests.simulation.quotas import Quotas
 from tests.simulation.trace import Trace, Violation
 from tests.simulation.workload import Workload
 
@@ -42,6 +43,7 @@ class Plan:
     usual_seconds: float  # that storage takes to answer
     per_node_limits: bool
     hurried: bool  # what is rare in production (sweeps, pruning, full reloads) comes often
+    quota: int | None = None  # of each workspace, for a month that outlasts the run
 
     @classmethod
     def of(cls, seed):
@@ -56,6 +58,7 @@ class Plan:
             usual_seconds=dice.choice((0.001, 0.005)),
             per_node_limits=cluster and dice.random() < 0.3,
             hurried=dice.random() < 0.4,
+            quota=dice.choice((None, None, 30, 100)),
         )
 
 
@@ -78,6 +81,7 @@ class World:
         self.buckets = BucketServer()
         self.commits = Commits(self)
         self.allowance = Allowance(self)
+        self.quotas = Quotas(self)
         self.callers = Callers(self)
         self.operations = Operations(self)
         self.workload = Workload(self)
@@ -146,6 +150,7 @@ class World:
             await self._check_agreement(node)
         self.commits.compare()
         self.allowance.check_buckets()
+        self.quotas.check_verdicts()
 
     async def _play(self, scenario):
         async with trio.open_nursery() as nursery:
@@ -159,6 +164,7 @@ class World:
                 node.is_retired = True
                 node.stop()
         self.allowance.check_counts()
+        self.quotas.check_tallies()
 
     async def _end_at_violation(self, scope):
         await self.trace.violated.wait()
