@@ -3,11 +3,15 @@
 import gzip
 import json
 import tarfile
+from dataclasses import replace
 from datetime import UTC, datetime
 
+import msgpack
 import pytest
 from standardwebhooks import Webhook
 
+from tests.limits.quotas import spend, tallied, write_plans
+from tests.support.commands import on_database
 from tests.support.console import Visitor
 from tests.support.factors import log_in_with, totp
 from tests.support.harness import PASSWORD, expect, open_harness
@@ -20,9 +24,8 @@ def holds_all_of(now, then):
     return all(any(was.items() <= each.items() for each in now) for was in then)
 
 
-@pytest.mark.parametrize("mode", ["sqlite", "postgres", "cluster"])
-@pytest.mark.parametrize("version", sorted(each.name for each in FIXTURES.iterdir()))
-async def test_a_released_version_opens_whole(tmp_path, request, version, mode):
+def unpack(tmp_path, request, version, mode):
+    """Returns the settings that open a fixture, and its facts."""
     fixture, folder = FIXTURES / version, tmp_path / "data"
     if mode == "sqlite":
         with tarfile.open(fixture / "data-folder.tar.gz") as archive:
@@ -34,12 +37,18 @@ async def test_a_released_version_opens_whole(tmp_path, request, version, mode):
             url := postgres.new_database(),
             gzip.decompress((fixture / "postgres.sql.gz").read_bytes()).decode(),
         )
-        redis_url = request.getfixturevalue("valkey").url if mode == "cluster" else None
+        redis_url = request.getfixturevalue("own_valkey").url if mode == "cluster" else None
         settings = fixture_settings(folder, url, master_key=MASTER_KEY, redis_url=redis_url)
     facts = json.loads(
         (fixture / f"{'sqlite' if mode == 'sqlite' else 'postgres'}.json").read_text()
     )
+    return settings, facts
 
+
+@pytest.mark.parametrize("mode", ["sqlite", "postgres", "cluster"])
+@pytest.mark.parametrize("version", sorted(each.name for each in FIXTURES.iterdir()))
+async def test_a_released_version_opens_whole(tmp_path, request, version, mode):
+    settings, facts = unpack(tmp_path, request, version, mode)
     async with open_harness(settings) as nimbus, open_receiver() as receiver:
         assert nimbus.clock() == facts["now"]
         admin, member, app = nimbus.client(facts["admin"]["token"]), facts["member"], facts["app"]
@@ -77,3 +86,28 @@ async def test_a_released_version_opens_whole(tmp_path, request, version, mode):
         assert sent.headers["webhook-signature"] == Webhook(facts["webhook"]["secret"]).sign(
             sent.id, moment, sent.body.decode()
         )
+
+
+@pytest.mark.parametrize("mode", ["sqlite", "postgres", "cluster"])
+async def test_0_1_0_s_crash_journal_is_replayed_and_a_plan_starts_from_nothing(
+    tmp_path, request, mode
+):
+    settings, facts = unpack(tmp_path, request, "0.1.0", mode)
+    listed_key = next(each for each in facts["lists"]["api-keys"] if each["rate_limit"] == 5)
+    key_id, now = listed_key["id"], facts["now"]
+
+    def leave_journal(connection):
+        ((home,),) = connection.execute(f"SELECT workspace_id FROM api_keys WHERE id = '{key_id}'")
+        four_of_five_spent = 5, 4 * 60_000_000, int(now * 1e6), 4, now
+        row = 0, msgpack.packb([(home, key_id, four_of_five_spent)])
+        connection.insert("checkpoint_journal", ["number", "meters"], [row])
+        return home
+
+    home = await on_database(settings, leave_journal, writing=True)
+    planned = replace(settings, routes=write_plans(tmp_path, monthly=3))
+    async with open_harness(planned) as nimbus:
+        key, admin = nimbus.client(facts["key"]), nimbus.client(facts["admin"]["token"])
+        # A cluster's buckets start full, so there the quota has the least left.
+        assert await spend(key) == (2 if mode == "cluster" else 0)
+        assert expect(await admin.get(f"api-keys/{key_id}/"), 200)["request_count"] == 5
+        assert (await tallied(nimbus, home)).total() == 1
