@@ -15,7 +15,7 @@ from nimbus.domain.records import Workspace
 from nimbus.domain.scopes import ADMIN, require_scopes
 from nimbus.storage.tables.checkpoints import delete_meters
 from nimbus.storage.tables.owners import owned_by_apps_in
-from nimbus.storage.tables.workspaces import WORKSPACES
+from nimbus.storage.tables.workspaces import KEPT_FOR_BILLING, WORKSPACES
 
 _OPERATOR_SETTINGS = frozenset({"tier", "plan", "limit_overrides", "suspended", "metadata"})
 _RATE_LIMITS = ("user_rate_limit", "key_rate_limit", "workspace_rate_limit")
@@ -68,5 +68,6 @@ class DeleteWorkspace(Change[None]):
         for key in draft.state.keys.values():
             if key.record.workspace_ids:
                 draft.changes_owner(key.record.id)
-        draft.audit("workspace.deleted", workspace.id, name=workspace.name)
+        kept = {name: getattr(workspace, name) for name in KEPT_FOR_BILLING}
+        draft.audit("workspace.deleted", workspace.id, **kept)
         draft.then(partial(draft.state.put_workspace, None))

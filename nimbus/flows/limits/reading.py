@@ -4,7 +4,9 @@ from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 from nimbus.actors.messages.limits import ListOwnDues, ReadLimits
+from nimbus.domain import errors
 from nimbus.domain.access.callers import Caller
+from nimbus.domain.access.plan_settings import GIVE_THE_FILE
 from nimbus.domain.limits.bucket import LimitStatus
 from nimbus.domain.limits.plans import Due, Limit, per_minute
 from nimbus.domain.limits.usage import Tallies, Tally
@@ -25,6 +27,10 @@ async def read_limits(service: Service, caller: Caller) -> tuple[str | None, lis
     """
     workspaces, here = service.workspaces, caller.workspace_id
     limits = await workspaces.ask(here, ReadLimits())
+    if limits.is_plan_unknown:
+        if caller.type == "operator":
+            raise errors.conflict(f"The rules lack the plan {limits.plan!r}. {GIVE_THE_FILE}")
+        raise errors.plan_unknown()
     of_plan: Sequence[Due]
     if caller.type == "operator":
         readings = [

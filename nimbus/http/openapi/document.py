@@ -26,9 +26,9 @@ _BEARERS = {
 _LIMIT_HEADERS = {
     f"X-RateLimit-{name}": {"description": about, "schema": {"type": "integer"}}
     for name, about in (
-        ("Limit", "Requests a minute."),
-        ("Remaining", "Requests that could be made now."),
-        ("Reset", "Unix seconds at which the bucket is full."),
+        ("Limit", "The size of the limit that refused, or else of the one with the least left."),
+        ("Remaining", "What is left of that limit."),
+        ("Reset", "Unix seconds at which it is whole again."),
     )
 }
 _RETRY_AFTER = {"Retry-After": {"required": True, "schema": {"type": "integer"}}}
@@ -41,10 +41,13 @@ def _errors(route: Route) -> dict[int, list[str]]:
     if who != "anyone":
         errors[401] = ["credentials_missing", "token_invalid"]
     if who in ("credential", "session"):
-        errors[401] += ["token_expired", "token_revoked"]
+        errors[401] += ["token_expired", "token_revoked", "token_disabled"]
         errors[403] = ["insufficient_scope", "workspace_forbidden", "ip_forbidden"]
         errors[403] += ["two_factor_required", "sso_required", "tier_required"]
         errors[429] = ["rate_limited"]
+    if route.access.demand is not None:
+        errors[403].append("workspace_suspended")
+        errors[429].append("quota_exceeded")
     if "<" in route.path:
         errors[404] = ["not_found"]
     if changes:
@@ -84,7 +87,8 @@ def _operation(route: Route, subject: str, schemas: Mapping[Any, Json], componen
     if shapes.answer is str:
         success["content"] = {"text/html": {"schema": {"type": "string"}}}
     elif shapes.answer is bytes:
-        success["content"] = {media_type: {"schema": {"type": "string"}} for media_type in _FILES}
+        files = _FILES if "format" in fields_of(shapes.query)["properties"] else _FILES[:1]
+        success["content"] = {media_type: {"schema": {"type": "string"}} for media_type in files}
     elif route.status != 204:
         success["content"] = _content(schemas[shapes.answer])
     responses = {str(route.status): success}

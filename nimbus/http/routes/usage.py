@@ -1,25 +1,21 @@
 """The route that reports an API key's usage over time, by IP address and by scope."""
 
-import math
 from collections import Counter
 
 from msgspec import Struct
 
-from nimbus.domain.errors import invalid
 from nimbus.domain.scopes import Scopes
 from nimbus.domain.times import format_time
 from nimbus.http.guard.exchange import Exchange
 from nimbus.http.guard.routing import RouteGroup
 from nimbus.http.routes.keys import MANAGE_KEYS, KeyView, read_key
-from nimbus.http.wire.periods import Since, Until, period_bounds
+from nimbus.http.wire.periods import Since, Until, period_starts
 from nimbus.storage.audit import usage
 from nimbus.storage.audit.usage import DAY, Interval, Total, period_of
 
 routes = RouteGroup()
 
 _DEFAULT_PERIODS = {"minute": 60, "hour": 48, "day": 30}
-_MOST_PERIODS = 1500
-_LATEST = 253_402_000_000  # late in the year 9999
 
 
 class UsageQuery(Struct):
@@ -70,20 +66,8 @@ class KeyUsage(Struct):
 def _periods(query: UsageQuery, now: float) -> range:
     """Return the start time of each minute, hour or day that the query's time range overlaps."""
     step = usage.SECONDS[query.interval]
-    since, until = period_bounds(query.since, query.until)
-    for field, moment in (("since", since), ("until", until)):
-        if moment is not None and not 0 <= moment <= _LATEST:
-            raise invalid(field, "is out of range.")
-    if until is None:
-        stop = period_of(max(now, since or 0), step) + step
-    else:
-        stop = math.ceil(until / step) * step
-    start = stop - _DEFAULT_PERIODS[query.interval] * step if since is None else since
-    periods = range(period_of(start, step), stop, step)
-    if len(periods) > _MOST_PERIODS:
-        reason = f"ask for {_MOST_PERIODS} {query.interval}s at most, or for a longer interval."
-        raise invalid("since", reason)
-    return periods
+    length, unit = _DEFAULT_PERIODS[query.interval] * step, f"{query.interval}s"
+    return period_starts(query.since, query.until, now, step, lambda stop: stop - length, unit)
 
 
 def _scopes(totals: list[Total]) -> list[ScopeUsage]:

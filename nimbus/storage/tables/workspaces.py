@@ -2,7 +2,10 @@
 
 from collections.abc import Hashable, Sequence
 
+import msgspec
+
 from nimbus.domain.records import Workspace
+from nimbus.storage.bulk import for_each_of
 from nimbus.storage.database import Database
 from nimbus.storage.drivers.driver import Statement, placeholders
 from nimbus.storage.table import Table, Window
@@ -10,6 +13,21 @@ from nimbus.storage.table import Table, Window
 WORKSPACES = Table(
     "workspaces", Workspace, json_columns=["cors_origins", "limit_overrides", "metadata"]
 )
+PLANS_IN_USE = Statement(
+    "SELECT plan, count(*), min(id) FROM workspaces WHERE plan IS NOT NULL"
+    " GROUP BY plan ORDER BY plan"
+)
+WITH_OVERRIDES = WORKSPACES.select("limit_overrides <> '{}' ORDER BY id")
+KEPT_FOR_BILLING = (
+    "name",
+    "tier",
+    "created_at",
+    "plan",
+    "limit_overrides",
+    "suspended",
+    "metadata",
+)
+"""The fields that a deleted workspace leaves in the details of its last audit row."""
 
 
 async def list_workspaces(database: Database, window: Window) -> list[Workspace]:
@@ -27,6 +45,37 @@ async def find_workspaces(
     if not ids:
         return []
     return WORKSPACES.parse(await database.read(lane, workspaces_by_id(ids)))
+
+
+async def past_and_present_ids(
+    database: Database, lane: Hashable, after: str, size: int
+) -> list[str]:
+    """Return the next ids in order. A deleted workspace is known by the head of its audit log."""
+    query = Statement(
+        "SELECT id FROM (SELECT id FROM workspaces WHERE id > $1 ORDER BY id LIMIT $2) AS present"
+        " UNION SELECT log_id FROM"
+        " (SELECT log_id FROM audit_heads WHERE log_id > $1 ORDER BY log_id LIMIT $2) AS logged"
+        " ORDER BY 1 LIMIT $2",
+        (after, size),
+    )
+    return [row[0] for row in await database.read(lane, query)]
+
+
+async def find_deleted(
+    database: Database, lane: Hashable, ids: Sequence[str]
+) -> dict[str, tuple[Workspace, float]]:
+    """Return each workspace as it was when it was deleted, and that time, from the audit log."""
+    sql = (
+        "SELECT workspace_id, created_at, details FROM audit_log WHERE workspace_id IN ({})"
+        " AND action = 'workspace.deleted' AND sequence IS NOT NULL"
+    )
+    found = {}
+    for query in for_each_of(sql, ids):
+        for workspace_id, deleted_at, details in await database.read(lane, query):
+            fields = msgspec.json.decode(details) | {"id": workspace_id}
+            if "tier" in fields:  # earlier versions kept only the name, and tallied no use
+                found[workspace_id] = msgspec.convert(fields, Workspace), deleted_at
+    return found
 
 
 async def workspaces_with_origins(database: Database) -> list[Workspace]:
