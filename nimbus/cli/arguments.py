@@ -9,6 +9,7 @@ from nimbus import __version__
 from nimbus.cli.commands import audit, backups, operator
 from nimbus.cli.commands.master_key import rotate_master_key
 from nimbus.cli.doctor.command import run_doctor
+from nimbus.cli.plan_flags import add_plan_flags
 from nimbus.cli.setting_flags import add_setting_flags
 from nimbus.domain.text import parse_origin
 from nimbus.settings.definitions import Settings
@@ -66,6 +67,20 @@ def _add_workspace_commands(group: Any) -> None:
         update.add_argument(requirement, action=argparse.BooleanOptionalAction)
     for parser in (create, update):
         parser.add_argument("--tier", help="standard or enterprise")
+    add_plan_flags(create, update)
+    _command(
+        group, "suspend", operator.suspend_workspace, "close the guarded API to it", "workspace"
+    )
+    _command(group, "resume", operator.resume_workspace, "end its suspension", "workspace")
+    _command(group, "limits", operator.read_limits, "show its limits and what is left", "workspace")
+    usage = _command(group, "usage", operator.read_usage, "show its use by day", "workspace")
+    billing = _command(
+        group, "billing", operator.export_billing, "print a month's use of all, as CSV"
+    )
+    for parser in (usage, billing):
+        parser.add_argument("--month", help="such as 2030-01, in UTC (default: this month)")
+    usage.add_argument("--since", help="the first day, such as 2030-01-01")
+    usage.add_argument("--until", help="the last day, which is included")
     _command(group, "delete", operator.delete_workspace, "delete it and all it holds", "workspace")
     _command(group, "members", operator.list_members, "list its members", "workspace")
     member = ("workspace", "user")
@@ -101,7 +116,9 @@ def _add_key_commands(group: Any) -> None:
     )
     create.add_argument("--expires-at", help="such as 2030-01-31T12:00:00Z")
     create.add_argument("--allowed-cidr", dest="allowed_cidrs", action="append", help="repeatable")
-    create.add_argument("--rate-limit", type=int, help="requests a minute (enterprise)")
+    create.add_argument(
+        "--rate-limit", type=int, help="requests a minute (enterprise, or under a plan)"
+    )
     _command(group, "list", operator.list_keys, "list a workspace's keys", "workspace")
     rotate = _command(group, "rotate", operator.rotate_key, "replace a key", "workspace", "key_id")
     rotate.add_argument("--grace-seconds", type=int, required=True, help="while both keys work")
@@ -200,7 +217,7 @@ def parse_arguments(words: list[str] | None) -> argparse.Namespace:
     add_setting_flags(subjects.add_parser("serve", help="run the service"))
     _add_loadtest_flags(subjects.add_parser("loadtest", help="measure limits and fairness"))
     for subject, about, add_commands in (
-        ("workspace", "manage workspaces and their members", _add_workspace_commands),
+        ("workspace", "manage workspaces, their plans and their members", _add_workspace_commands),
         ("user", "manage users", _add_user_commands),
         ("key", "manage API keys", _add_key_commands),
         ("audit", "check the audit log", _add_audit_commands),

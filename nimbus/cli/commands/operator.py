@@ -1,4 +1,4 @@
-"""The commands that call the operator API, such as `nimbus key create`. Each prints JSON."""
+"""The commands that call the operator API, such as `nimbus key create`. Most print JSON."""
 
 import argparse
 import getpass
@@ -8,6 +8,7 @@ from collections.abc import Awaitable, Callable
 from typing import Any
 
 from nimbus.cli.operator_client import OperatorClient, find_server, open_operator_client
+from nimbus.cli.plan_flags import edited_overrides
 from nimbus.domain.errors import SetupError, quote
 from nimbus.domain.ids import is_id
 from nimbus.domain.text import decode_text, fold
@@ -89,7 +90,10 @@ async def _send_user(
 
 
 async def create_workspace(client: OperatorClient, arguments: Arguments) -> Any:
-    return await client.call("POST", "workspaces/", _given(arguments, "name", "tier"))
+    body = _given(arguments, "name", "tier", "plan", "metadata")
+    if arguments.override:
+        body["limit_overrides"] = edited_overrides({}, arguments)
+    return await client.call("POST", "workspaces/", body)
 
 
 async def list_workspaces(client: OperatorClient, arguments: Arguments) -> Any:
@@ -98,7 +102,47 @@ async def list_workspaces(client: OperatorClient, arguments: Arguments) -> Any:
 
 async def update_workspace(client: OperatorClient, arguments: Arguments) -> Any:
     body = _given(arguments, "name", "tier", "require_two_factor", "require_sso")
-    return await client.call("PATCH", await _workspace(client, arguments), body)
+    body |= _given(arguments, "plan", "metadata")
+    path = await _workspace(client, arguments)
+    if arguments.default_plan:
+        body["plan"] = None
+    if arguments.override or arguments.remove_override:
+        stored = (await client.call("GET", path))["limit_overrides"]
+        body["limit_overrides"] = edited_overrides(stored, arguments)
+    return await client.call("PATCH", path, body)
+
+
+async def suspend_workspace(client: OperatorClient, arguments: Arguments) -> Any:
+    return await client.call("PATCH", await _workspace(client, arguments), {"suspended": True})
+
+
+async def resume_workspace(client: OperatorClient, arguments: Arguments) -> Any:
+    return await client.call("PATCH", await _workspace(client, arguments), {"suspended": False})
+
+
+def _warn_without_rules(client: OperatorClient) -> None:
+    if client.lacks_rules:
+        advice = "If the server has a default plan, give --routes, or this leaves it out."
+        print(f"nimbus: No rules file was given. {advice}", file=sys.stderr)
+
+
+async def read_limits(client: OperatorClient, arguments: Arguments) -> Any:
+    limits = await client.call("GET", f"{await _workspace(client, arguments)}limits/")
+    _warn_without_rules(client)
+    return limits
+
+
+async def read_usage(client: OperatorClient, arguments: Arguments) -> Any:
+    query = _given(arguments, "month", "since", "until")
+    return await client.call("GET", f"{await _workspace(client, arguments)}usage/", None, query)
+
+
+async def export_billing(client: OperatorClient, arguments: Arguments) -> None:
+    """Print the CSV only once all of it has arrived, so that a failure leaves no part of it."""
+    content = await client.call("GET", "usage/", None, _given(arguments, "month"))
+    _warn_without_rules(client)
+    sys.stdout.buffer.write(content)
+    sys.stdout.buffer.flush()
 
 
 async def delete_workspace(client: OperatorClient, arguments: Arguments) -> Any:
@@ -200,7 +244,10 @@ def _require_database(settings: Settings) -> None:
 
 async def run_command(settings: Settings, arguments: Arguments) -> None:
     # On a new, empty database these commands would succeed, and leave the real one untouched.
-    if arguments.subject in ("audit", "signing-key") and arguments.url is None:
+    needs_data = (
+        arguments.subject in ("audit", "signing-key") or arguments.command is export_billing
+    )
+    if needs_data and arguments.url is None:
         _require_database(settings)
     async with open_operator_client(settings, arguments.url) as client:
         result = await arguments.command(client, arguments)

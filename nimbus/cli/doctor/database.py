@@ -3,16 +3,20 @@
 import time
 
 from nimbus.cli.doctor.findings import Findings, fault, warning
+from nimbus.domain.access.plan_settings import check_overrides
 from nimbus.domain.errors import Problem, SetupError
 from nimbus.flows.sso.saml_requests import require_saml
 from nimbus.flows.startup.master_key import find_master_key, find_previous_key, master_key_missing
+from nimbus.flows.startup.stored_plans import missing_plans
 from nimbus.settings.definitions import Settings
+from nimbus.settings.rules_file import load_rules
 from nimbus.storage import schema
 from nimbus.storage.backups.schema_versions import layout_at, newest_migration, refuse_newer
 from nimbus.storage.data_folder import DataFolder
 from nimbus.storage.drivers.blocking import connect
 from nimbus.storage.drivers.driver import BlockingConnection
 from nimbus.storage.tables.vault import ALL_SECRETS, reseal_secrets
+from nimbus.storage.tables.workspaces import PLANS_IN_USE, WITH_OVERRIDES, WORKSPACES
 
 _LATE_MINUTES = 15
 
@@ -60,6 +64,22 @@ def _check_saml(connection: BlockingConnection) -> Findings:
             yield fault("It has SAML connections, whose logins fail without the extra `saml`.")
 
 
+def _check_plans(settings: Settings, connection: BlockingConnection) -> Findings:
+    try:
+        rules = load_rules(settings.routes)
+    except SetupError:
+        return  # the check of the route rules reports it
+    plans = rules.plans
+    yield from map(fault, missing_plans(connection.execute(PLANS_IN_USE.sql), plans))
+    # The file may have changed since an override was accepted.
+    for workspace in WORKSPACES.parse(connection.execute(WITH_OVERRIDES.sql)):
+        if plan := plans.by_name.get(workspace.plan or plans.default or ""):
+            try:
+                check_overrides(plan, workspace.limit_overrides, rules)
+            except Problem as problem:
+                yield warning(f"The workspace {workspace.id}: {problem}")
+
+
 def _check_contents(settings: Settings, connection: BlockingConnection) -> Findings:
     newest = newest_migration(connection)
     if newest is None:
@@ -76,6 +96,7 @@ def _check_contents(settings: Settings, connection: BlockingConnection) -> Findi
     else:
         yield from _check_backlog(connection)
         yield from _check_saml(connection)
+        yield from _check_plans(settings, connection)
     if rows := connection.execute(ALL_SECRETS.sql):
         if (key := find_master_key(settings)) is None:
             raise master_key_missing(settings)

@@ -28,6 +28,7 @@ from nimbus.flows.service.service import Service, public_url
 from nimbus.flows.service.signing_keys import KeyRing
 from nimbus.flows.startup.cluster_mode import is_cluster, open_actors
 from nimbus.flows.startup.master_key import open_vault
+from nimbus.flows.startup.stored_plans import require_stored_plans
 from nimbus.settings.definitions import Settings, parse_bearer_secret
 from nimbus.settings.rules_file import load_rules
 from nimbus.storage.audit.appending import chain_rows
@@ -46,15 +47,24 @@ def _stored_token(folder: DataFolder, file: Path) -> str:
 
 @asynccontextmanager
 async def open_service(
-    settings: Settings, clock: Clock = time.time, rules: RuleTree | None = None
+    settings: Settings,
+    clock: Clock = time.time,
+    rules: RuleTree | None = None,
+    *,
+    serves: bool = True,
 ) -> AsyncIterator[Service]:
-    """Lock the database and run the actors. Leaving, even by cancellation, saves all counts."""
+    """Lock the database and run the actors. Leaving, even by cancellation, saves all counts.
+
+    `serves` is false for a command. It gives no verdicts, so it can run without a stored plan.
+    """
     rules = load_rules(settings.routes) if rules is None else rules
     scopes = ScopeCatalogue(rule.scope for rule in rules if rule.scope)
     folder = DataFolder(settings.data_dir)
     folder.prepare()
     in_cluster = is_cluster(settings)
     async with open_database(settings.database_url, folder.database, shared=in_cluster) as database:
+        if serves:
+            await require_stored_plans(database, rules.plans)
         vault = await open_vault(settings, database)
         signing_key = await vault.secret("signing_key", new_signing_key)
         access_tokens = AccessTokens(signing_key, issuer=public_url(settings))
