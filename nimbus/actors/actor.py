@@ -86,6 +86,7 @@ class Actor:
         except Problem as problem:
             self._mailbox.refuse(call, problem)
         except BaseException:
+            self._writer.distrust_state()  # its task may start before the cancellation reaches it
             self._mailbox.refuse(call, unavailable())
             raise
         else:

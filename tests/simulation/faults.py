@@ -14,7 +14,7 @@ class PlannedCrash(Exception):
     pass
 
 
-class _CrashInLoop(Query[None]):
+class CrashInLoop(Query[None]):
     def answer(self, state, now):
         state.sessions.clear()  # an actor that went on with this state would be found out
         raise PlannedCrash
@@ -54,7 +54,7 @@ async def _spell(world, name, seconds):
 
 async def _crash_actor(world, node, _):
     workspace = world.dice.choice(world.model.workspaces)
-    message = world.dice.choice((_CrashInLoop(), _CrashInWriter(by=Author(None))))
+    message = world.dice.choice((CrashInLoop(), _CrashInWriter(by=Author(None))))
     await world.callers.send(
         f"crash the actor of {workspace}",
         lambda service, _: service.workspaces.ask(workspace.id, message),

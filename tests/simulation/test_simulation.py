@@ -3,12 +3,13 @@ import subprocess
 import sys
 from collections import Counter
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import pytest
 import trio
 
-from tests.simulation.faults import fault_names
+from tests.simulation.faults import CrashInLoop, fault_names
 from tests.simulation.model import ADMIN
 from tests.simulation.planted import BUGS
 from tests.simulation.world import Plan, simulate
@@ -130,6 +131,24 @@ def test_role_changes_that_touch_too_many_keys_to_list_do_not_hold_off_a_revocat
         await revoke_amid_role_changes(world, user, home, [(home, user)])
 
     assert_promises_held(simulate(0, replace(BUSY, nodes=2, hurried=True), scenario))
+
+
+def test_a_change_that_was_queued_before_a_crash_is_not_checked_against_the_broken_state():
+    async def scenario(world):
+        (node,), session = world.nodes, world.model.sessions[0]
+        crash = partial(world.callers.send, "crash", node=node)
+        for _ in range(10):
+            node.service.database.generation += 1  # both wait for the reload, and so share a turn
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(world.operations.refresh, session, -1)
+                await trio.sleep(1e-6)
+                await crash(
+                    lambda service, _: service.workspaces.ask(session.home.id, CrashInLoop())
+                )
+            await trio.sleep(60)
+
+    plan = replace(BUSY, nodes=1, cluster=False, faults=("actor crash",))
+    assert_promises_held(simulate(0, plan, scenario))
 
 
 def test_a_node_that_is_stopped_while_it_connects_ends():
