@@ -11,6 +11,7 @@ from bench import (
     fairness,
     guarding,
     latency,
+    plans,
     protocols,
     proxy,
     rest,
@@ -25,6 +26,9 @@ BENCHMARKS = {
     "proxy": proxy.proxy,
     "addresses": proxy.addresses,
     "matching": proxy.matching,
+    "plans": plans.plans,
+    "quota": plans.quota,
+    "address-limits": plans.address_limits,
     "reads": rest.reads,
     "writes": rest.writes,
     "latency": latency.latency,
@@ -49,6 +53,8 @@ def main() -> int:
     parser.add_argument("--seconds", type=int, default=2, help="for each target in each round")
     parser.add_argument("--soak-seconds", type=int, default=600)
     parser.add_argument("--audit-rows", type=int, default=1_000_000, help="in the longer log")
+    parser.add_argument("--quota", type=int, default=10_000, help="that the keys race for")
+    parser.add_argument("--addresses", type=int, default=1_000_000, help="for address-limits")
     parser.add_argument("--chart", type=Path, help="write the throughput chart to this SVG file")
     options = parser.parse_args()
     if unknown := set(options.names) - set(BENCHMARKS):

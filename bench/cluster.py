@@ -4,39 +4,21 @@ It is compared with a single node, and with a node of the released version on it
 is the faster of that version's two.
 """
 
-import os
 import statistics
 from argparse import Namespace
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from pathlib import Path
 
 from bench import servers
 from bench.findings import Finding, at_least
 from bench.load import Rounds, Target, cpu_seconds, ratio, warm_up
+from bench.plans import plan_flags
 from bench.seeding import seed
 from bench.versions import RELEASED, check_out, seed_with
-from tests.support.postgres import Postgres
-from tests.support.valkey import Valkey
 
 WORKSPACES = 1000
+_PLANNED = "node with three plan limits"
 _OLD_NODE = f"node of {RELEASED}"
-
-
-@contextmanager
-def _engines(folder: Path) -> Iterator[tuple[Postgres, Valkey]]:
-    """On the load's core, which they inherit."""
-    cores = os.sched_getaffinity(0)
-    postgres, valkey = Postgres(), Valkey(folder)
-    os.sched_setaffinity(0, {sorted(cores)[1]})
-    with ExitStack() as stack:
-        stack.callback(os.sched_setaffinity, 0, cores)
-        postgres.start()
-        stack.callback(postgres.remove)
-        valkey.start()
-        stack.callback(valkey.stop)
-        os.sched_setaffinity(0, cores)
-        yield postgres, valkey
 
 
 def _measure(
@@ -52,13 +34,20 @@ def _measure(
 
 
 def cluster(folder: Path, options: Namespace) -> list[Finding]:
-    with _engines(folder) as (postgres, valkey), ExitStack() as stack:
+    with servers.engines(folder) as (postgres, valkey), ExitStack() as stack:
         url = postgres.new_database()
         keys_alone = [each.keys[0] for each in seed(folder / "single", count=WORKSPACES)]
         keys = [each.keys[0] for each in seed(folder / "node", count=WORKSPACES, database_url=url)]
         single = stack.enter_context(servers.nimbus(folder / "single"))
         flags = ("--database-url", url, "--redis-url", valkey.url)
         node = stack.enter_context(servers.nimbus(folder / "node", *flags))
+        plan_url = postgres.new_database()
+        on_plan = seed(folder / "planned", count=WORKSPACES, database_url=plan_url)
+        flags = ("--database-url", plan_url, "--redis-url", valkey.url)
+        planned = stack.enter_context(
+            servers.nimbus(folder / "planned", *flags, *plan_flags(folder))
+        )
+        with_plan = {_PLANNED: planned.pid, "Valkey with those limits": valkey.process.pid}
         released, old_url = check_out(RELEASED, folder / "released"), postgres.new_database()
         old = seed_with(released, folder / "old", count=WORKSPACES, database_url=old_url)
         old_keys = [each.keys[0] for each in old]
@@ -76,6 +65,7 @@ def cluster(folder: Path, options: Namespace) -> list[Finding]:
             targets = [
                 (single.verify(keys_alone[:count]), {"single": single.pid}),
                 (node.verify(keys[:count]), in_cluster),
+                (planned.verify([each.keys[0] for each in on_plan[:count]]), with_plan),
                 (old_node.verify(old_keys[:count], fast=True), {_OLD_NODE: old_node.pid}),
             ]
             for target, _ in targets:
@@ -93,7 +83,9 @@ def cluster(folder: Path, options: Namespace) -> list[Finding]:
             )
             measure = f"A node's verdicts per second of its CPU against a single node's, {case}"
             against_old = f"A node's verdicts a second against a {_OLD_NODE}, {case}"
+            of_plan = f"A {_PLANNED} against one with no plan, {case}"
             findings += [
+                at_least(of_plan, ratio(rates, _PLANNED, "node"), 0.8),
                 at_least(against_old, ratio(rates, "node", _OLD_NODE), 1),
                 at_least(measure, ratio(costs, "single", "node"), 0.4),
                 Finding(f"CPU for a verdict, {case}", each),

@@ -2,15 +2,18 @@
 
 import os
 import re
+import socket
 import statistics
 import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Mapping, Sequence
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import cycle
+from itertools import cycle, islice
 from pathlib import Path
 from urllib.parse import urlsplit
 
@@ -143,6 +146,27 @@ class Http2Target(Target):
             raise SystemExit(f"Requests to {self.url} failed:\n{output}")
         self.answered += int(counts[1])
         return int(counts[1]) / seconds
+
+
+def send_all(urls: Sequence[str], headers: Iterable[Mapping[str, str]]) -> Counter[int]:
+    """Send one GET for each set of headers, which wrk cannot do, and count the statuses."""
+    statuses, waiting = Counter[int](), iter(headers)
+    with ExitStack() as stack:
+        connections = []
+        for parts in islice(cycle(map(urlsplit, urls)), CONNECTIONS):
+            address = parts.hostname, parts.port or 80
+            connection = stack.enter_context(socket.create_connection(address, timeout=30))
+            start = f"GET {parts.path} HTTP/1.1\r\nHost: {parts.netloc}\r\n"
+            connections.append((connection, stack.enter_context(connection.makefile("rb")), start))
+        while wave := list(zip(connections, waiting, strict=False)):
+            for (connection, _, start), more in wave:
+                lines = "".join(f"{name}: {value}\r\n" for name, value in more.items())
+                connection.sendall(f"{start}{lines}\r\n".encode())
+            for (_, answers, _), _ in wave:
+                statuses[int(answers.readline().split()[1])] += 1
+                fields = (line.lower().partition(b":") for line in iter(answers.readline, b"\r\n"))
+                answers.read(sum(int(each[2]) for each in fields if each[0] == b"content-length"))
+    return statuses
 
 
 def warm_up(target: Target) -> None:

@@ -7,7 +7,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from urllib.parse import urlsplit
@@ -15,7 +15,9 @@ from urllib.parse import urlsplit
 import httpx
 
 from bench.load import Target, pinned
+from tests.support.postgres import Postgres
 from tests.support.programs import require_command
+from tests.support.valkey import Valkey
 
 PYTHON = sys.executable
 CHECKOUT = Path(__file__).parents[1]
@@ -60,6 +62,27 @@ def _accepts(port: int) -> bool:
         return probe.connect_ex(("127.0.0.1", port)) == 0
 
 
+@contextmanager
+def engines(folder: Path) -> Iterator[tuple[Postgres, Valkey]]:
+    """PostgreSQL and Valkey, on the load's core, which they inherit."""
+    cores = os.sched_getaffinity(0)
+    postgres, valkey = Postgres(), Valkey(folder)
+    os.sched_setaffinity(0, {sorted(cores)[1]})
+    with ExitStack() as stack:
+        stack.callback(os.sched_setaffinity, 0, cores)
+        postgres.start()
+        stack.callback(postgres.remove)
+        valkey.start()
+        stack.callback(valkey.stop)
+        os.sched_setaffinity(0, cores)
+        yield postgres, valkey
+
+
+def megabytes(process_id: int, figure: str = "VmRSS") -> float:
+    status = Path(f"/proc/{process_id}/status").read_text()
+    return int(status.partition(f"{figure}:")[2].split()[0]) * 1024 / 1e6
+
+
 @dataclass
 class Nimbus:
     pid: int
@@ -69,8 +92,11 @@ class Nimbus:
     ready_seconds: float
 
     def megabytes(self, figure: str = "VmRSS") -> float:
-        status = Path(f"/proc/{self.pid}/status").read_text()
-        return int(status.partition(f"{figure}:")[2].split()[0]) * 1024 / 1e6
+        return megabytes(self.pid, figure)
+
+    @property
+    def verify_url(self) -> str:
+        return f"{self.url}/api/v1/auth/verify/"
 
     def require_charged(self, workspace_id: str, targets: Iterable[Target]) -> None:
         """Stop unless the workspace's keys were charged for all that the targets were answered."""

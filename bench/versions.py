@@ -8,6 +8,7 @@ from bench.seeding import Seeded
 from bench.servers import CHECKOUT, PYTHON, environment
 
 RELEASED = "4080fde"
+BEFORE_PLANS = "9784eff"
 _SEED = """
 import json, pathlib, sys, bench.seeding
 seeded = bench.seeding.seed(pathlib.Path(sys.argv[1]), **json.loads(sys.argv[2]))
