@@ -31,9 +31,13 @@ def _parse(name: str, value: Any, place: str) -> Any:
 
 
 def read_toml(path: Path) -> dict[str, Any]:
+    return read_toml_with_text(path)[0]
+
+
+def read_toml_with_text(path: Path) -> tuple[dict[str, Any], str]:
     try:
-        text = decode_text(path.read_bytes())
-        return tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
+        text = decode_text(path.read_bytes()).replace("\r\n", "\n").replace("\r", "\n")
+        return tomllib.loads(text), text
     except OSError as error:
         raise SetupError(f"Cannot read {path}: {error.strerror}.") from None
     except tomllib.TOMLDecodeError as error:
