@@ -1,16 +1,21 @@
 """The ASGI middleware that guards an application, with local or remote verdicts, on either loop."""
 
 from collections.abc import Awaitable, Callable, Sequence
+from dataclasses import replace
 from functools import lru_cache
 from urllib.parse import quote
 
+import msgspec
+
+from nimbus.domain.access.route_patterns import Rule
 from nimbus.domain.access.route_rules import find_match, no_route, read_path, require_match
 from nimbus.domain.access.rule_tree import RuleTree
 from nimbus.domain.addresses import Network
 from nimbus.domain.errors import Problem, unavailable
 from nimbus.domain.ids import is_id
+from nimbus.domain.limits.plans import Demand, kind_of_method
 from nimbus.embedding.identity import IDENTITY, Identity
-from nimbus.embedding.quart_views import DecoratedViews
+from nimbus.embedding.quart_views import DecoratedViews, Requirement
 from nimbus.flows.verdicts.gateway import Answer, Question
 from nimbus.http.guard import cors
 from nimbus.http.guard.request_head import RequestHead, with_dashes
@@ -39,7 +44,8 @@ def _address_text(request: RequestHead) -> str | None:
 
 
 def _problem(answer: Answer) -> Problem:
-    members = {"scope": answer.scope} if answer.scope else {}
+    named = {"scope": answer.scope, "limit_name": answer.limit_name}
+    members = {name: value for name, value in named.items() if value}
     return Problem(
         answer.status, answer.code or "", answer.detail or "", answer.retry_after, **members
     )
@@ -65,7 +71,7 @@ class Guard:
         self._proxies = proxies
         # Only FastAPI's `root_path` is a URL prefix. In Flask and Quart it is a folder.
         self._is_fastapi = hasattr(application, "root_path_in_servers")
-        self.views = DecoratedViews(application)
+        self.views = DecoratedViews(application, rules)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] == "lifespan":
@@ -122,8 +128,8 @@ class Guard:
         root = (root or scope.get("root_path", "")).rstrip("/")
         return root if scope["path"].startswith(root) else ""
 
-    def _requirement(self, request: RequestHead) -> tuple[str | None, str | None]:
-        """Return the required scopes (None for a public route), and the URL's workspace id."""
+    def _requirement(self, request: RequestHead) -> tuple[Rule | Requirement, str | None]:
+        """Return the rule, or what a decorated view requires, and the URL's workspace id."""
         scope, root = request.scope, self.root_of(request.scope)
         method, target = scope.get("method", "GET"), _target(scope)
         request.refuse_method_override()
@@ -135,14 +141,23 @@ class Guard:
         decorated = self.views.find(method, path) if scope["type"] == "http" else None
         if decorated is None:
             match = require_match(match)
-            return match.rule.scope, match.workspace_id
+            return match.rule, match.workspace_id
         if match is None:
             return decorated
         # Both a rule and a `requires` decorator apply, so the request needs the scopes of both.
-        scopes, workspace_id = decorated
+        required, workspace_id = decorated
         if None not in (workspace_id, match.workspace_id) and workspace_id != match.workspace_id:
-            return scopes, ""  # no workspace has this id, so the verdict is workspace_forbidden
-        return f"{scopes} {match.rule.scope or ''}", workspace_id or match.workspace_id
+            return required, ""  # no workspace has this id, so the verdict is workspace_forbidden
+        return required.over(match.rule), workspace_id or match.workspace_id
+
+    async def _admit_to_public(self, request: RequestHead, added: Headers, rule: Rule) -> None:
+        if rule.rate_limit is not None:
+            ip = _address_text(request)
+            question = Question("", ip=ip, public_route=rule.name, rate_limit=rule.rate_limit)
+            if (answer := await self._judge(request, added, question)).status != 200:
+                raise _problem(answer)
+        elif b"origin" in request.headers:
+            await self._judge(request, added, Question(""))
 
     async def _admit(self, request: RequestHead, added: Headers) -> _Admitted:
         ip = _address_text(request)
@@ -150,17 +165,26 @@ class Guard:
             request.credential().decode("latin-1"), None, request.header_workspace(), ip
         )
         try:
-            question.scope, url_workspace = self._requirement(request)
+            required, url_workspace = self._requirement(request)
         except Problem:
             question.no_route = True  # a valid credential is still charged for the request
             answer = await self._judge(request, added, question)
             if answer.status == 429:
                 raise _problem(answer) from None
             raise
-        if question.scope is None:
-            if b"origin" in request.headers:
-                await self._judge(request, added, Question(""))
+        if not isinstance(required, Rule):
+            question.scope = " ".join(required.scopes)
+        elif required.scope is not None:
+            question.scope = required.scope
+        else:
+            await self._admit_to_public(request, added, required)
             return _ANONYMOUS
+        # An older server refuses these fields, so each is left out where it would change nothing.
+        method, question.category = request.scope.get("method", "GET")[:32], required.category
+        if _method_matters(method, question.scope, question.category):
+            question.method = method
+        if required.cost != 1:
+            question.cost = required.cost
         if url_workspace is not None:
             # The application reads the id as the URL has it, so it must not be normalized here.
             question.workspace_id = url_workspace if is_id(url_workspace) else ""
@@ -170,15 +194,42 @@ class Guard:
         subject = answer.user_id or answer.key_id
         if not (answer.type and subject and answer.workspace_id and answer.scopes is not None):
             raise unavailable()
-        return _admitted_as(answer.type, subject, answer.workspace_id, answer.scopes, answer.email)
+        admitted = _admitted_as(
+            answer.type, subject, answer.workspace_id, answer.scopes, answer.email, answer.plan
+        )
+        if answer.workspace_metadata is None and answer.key_metadata is None:
+            return admitted
+        return _with_metadata(admitted[0], answer), admitted[1]
+
+
+@lru_cache(maxsize=1024)
+def _method_matters(method: str, scopes: str, category: str | None) -> bool:
+    """Whether Nimbus would put the request in other categories if it did not know the method."""
+    known, unknown = (
+        {*Demand(kind, category).categories(scopes.split())}
+        for kind in (kind_of_method(method), None)
+    )
+    return known != unknown
+
+
+def _with_metadata(identity: Identity, answer: Answer) -> Identity:
+    """Copy the metadata, since an embedded Nimbus answers with the objects that its actor holds."""
+    encoded = msgspec.json.encode((answer.workspace_metadata, answer.key_metadata))
+    of_workspace, of_key = msgspec.json.decode(encoded)
+    return replace(identity, workspace_metadata=of_workspace, key_metadata=of_key)
 
 
 @lru_cache(maxsize=1024)  # this only saves building the objects: each verdict gives the arguments
 def _admitted_as(
-    kind: str, subject: str, workspace_id: str, scopes: tuple[str, ...], email: str | None
-) -> _Admitted:
+    kind: str,
+    subject: str,
+    workspace_id: str,
+    scopes: tuple[str, ...],
+    email: str | None,
+    plan: str | None,
+) -> tuple[Identity, tuple[tuple[bytes, bytes], ...]]:
     headers = identity_headers(kind, subject, workspace_id, scopes)
-    return Identity(kind, subject, workspace_id, scopes, email), tuple(headers)
+    return Identity(kind, subject, workspace_id, scopes, email, plan), tuple(headers)
 
 
 def _with_identity(scope: Scope, admitted: _Admitted) -> Scope:

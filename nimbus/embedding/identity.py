@@ -1,7 +1,7 @@
 """The identity of the caller, as a guarded application sees it."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from nimbus.domain.scopes import allows
@@ -19,6 +19,11 @@ class Identity:
     """The request's verified workspace. Separate data by this, never by a header or a URL."""
     scopes: tuple[str, ...]
     email: str | None = None
+    plan: str | None = None
+    """The plan of the request's workspace."""
+    workspace_metadata: dict[str, Any] | None = field(default=None, hash=False)
+    """Like `key_metadata`, it is this request's own copy, so changing it changes nothing else."""
+    key_metadata: dict[str, Any] | None = field(default=None, hash=False)
 
     def has_scope(self, scope: str) -> bool:
         return allows(self.scopes, scope)

@@ -24,7 +24,7 @@ from nimbus.flows.startup.open_service import open_service
 from nimbus.flows.verdicts.gateway import answer_all, answer_one
 from nimbus.http.app import create_app
 from nimbus.http.wire.asgi import Application, Receive, Scope, Send
-from nimbus.settings.rules_file import Routes, load_rules
+from nimbus.settings.rules_file import PlanTables, Routes, load_rules
 from nimbus.settings.sources import gather_settings
 
 _NOT_RUNNING = "Nimbus is not running. It needs the server's ASGI lifespan turned on."
@@ -64,7 +64,8 @@ class Nimbus:
         """Wrap an ASGI application, once all its routes are defined.
 
         The result answers Nimbus's own routes, and passes on only requests that a `requires`
-        decorator or a route rule admits.
+        decorator or a route rule admits. Raises SetupError if a plan could never admit the cost of
+        a decorated view.
         """
         service = self._service
         guard = Guard(app, self._ask, service.rules, service.settings.trusted_proxy)
@@ -85,19 +86,21 @@ async def open_nimbus(
     *,
     config: str | os.PathLike[str] | None = None,
     routes: Routes = None,
+    plans: PlanTables = None,
+    default_plan: str | None = None,
     keep_paths: Sequence[str] | str = (),
     **settings: Any,
 ) -> AsyncIterator[Nimbus]:
     """Run Nimbus for as long as the block lasts, on Trio or on asyncio.
 
     Takes the settings of `nimbus serve` as keywords, which override NIMBUS_* variables and the
-    `config` file. `routes` is a file of route rules, or a list of rules as dicts. Requests at or
-    below `keep_paths` go to your application even where Nimbus has a route. Raises SetupError if
-    Nimbus cannot start. Leaving the block, even by cancellation, saves rate limits and usage
-    counts.
+    `config` file. `routes` is a file of route rules, or a list of rules as dicts. `plans` and
+    `default_plan` are what such a file has under those names. Requests at or below `keep_paths` go
+    to your application even where Nimbus has a route. Raises SetupError if Nimbus cannot start.
+    Leaving the block, even by cancellation, saves rate limits and usage counts.
     """
     gathered = gather_settings(settings, os.environ, config)
-    rules = load_rules(gathered.routes if routes is None else routes)
+    rules = load_rules(gathered.routes if routes is None else routes, plans, default_plan)
     mounts = Mounts(keep_paths)
 
     @asynccontextmanager

@@ -1,12 +1,14 @@
 """`RemoteMiddleware`, which guards an application by asking a Nimbus server over HTTP."""
 
 import os
+import re
 from collections.abc import Sequence
 from contextlib import aclosing
 
 import anyio
 import httpx
 import msgspec
+from msgspec.structs import replace
 
 from nimbus.domain.errors import SetupError
 from nimbus.domain.text import parse_origin
@@ -22,6 +24,12 @@ from nimbus.settings.sources import gather_settings
 _MSGPACK = "application/msgpack"
 # Longer than any valid value, so truncating changes no verdict, but keeps a batch's body in bounds.
 _LONGEST_TOKEN, _LONGEST_FIELD = 4097, 400
+_UNKNOWN_FIELD = re.compile(r"unknown field `(method|category|cost)`")
+
+
+def _lacks_plans(answer: Answer) -> bool:
+    """Whether an older server could not read the question, and so charged nothing for it."""
+    return answer.status == 400 and bool(_UNKNOWN_FIELD.search(answer.detail or ""))
 
 
 class RemoteMiddleware:
@@ -79,11 +87,22 @@ class RemoteMiddleware:
             question.token = question.token[:_LONGEST_TOKEN]
             question.origin = question.origin and question.origin[:_LONGEST_FIELD]
             question.workspace_id = question.workspace_id and question.workspace_id[:_LONGEST_FIELD]
+        with anyio.fail_after(self._timeout_seconds):
+            answers = await self._post(questions)
+            # A server that lacks these fields has no plans either, so they change nothing there.
+            if unread := [n for n, answer in enumerate(answers) if _lacks_plans(answer)]:
+                plain = [
+                    replace(questions[n], method=None, category=None, cost=None) for n in unread
+                ]
+                for number, answer in zip(unread, await self._post(plain), strict=True):
+                    answers[number] = answer
+        return answers
+
+    async def _post(self, questions: list[Question]) -> list[Answer]:
         if self._http is None:
             self._http = httpx.AsyncClient(headers=self._headers, timeout=None, trust_env=False)
-        with anyio.fail_after(self._timeout_seconds):
-            response = await self._http.post(
-                self._url, content=msgspec.msgpack.encode(Batch(questions))
-            )
+        response = await self._http.post(
+            self._url, content=msgspec.msgpack.encode(Batch(questions))
+        )
         response.raise_for_status()
         return msgspec.msgpack.decode(response.content, type=BatchResults).results

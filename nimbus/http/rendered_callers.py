@@ -22,6 +22,14 @@ class Rendered(Struct, gc=False):
     body: bytes
 
 
+def _is_rendered_alike(one: Caller | None, other: Caller | None) -> bool:
+    if one is None or other is None:
+        return False
+    # Equal metadata is not enough, since Python takes 1, 1.0 and true for equal.
+    is_same = one.workspace_metadata is other.workspace_metadata
+    return is_same and one.key_metadata is other.key_metadata and one == other
+
+
 class RenderedCallers:
     def __init__(self) -> None:
         self._by_credential: dict[str | None, Rendered] = {}
@@ -33,7 +41,7 @@ class RenderedCallers:
         found = self._by_credential.get(credential_id)
         if found is not None:
             if found.as_msgpack is as_msgpack and (
-                found.caller is caller or found.caller == caller
+                found.caller is caller or _is_rendered_alike(found.caller, caller)
             ):
                 return found
             self._size -= len(found.lines) + len(found.body)

@@ -6,6 +6,7 @@ import msgspec
 from msgspec import Meta, Raw, Struct
 
 from nimbus.domain.errors import Problem, invalid, redact
+from nimbus.domain.limits.plans import ADDRESS_LIMIT
 from nimbus.flows.verdicts.gateway import Answer, Question, answer_all
 from nimbus.http.guard.access import GATEWAY
 from nimbus.http.guard.exchange import Exchange
@@ -53,4 +54,9 @@ def _read_items(exchange: Exchange) -> list[Question | Problem]:
 async def verify_batch(exchange: Exchange) -> InlineAnswer:
     read_query(NoFields, exchange.scope["query_string"])
     answers = await answer_all(exchange.service, _read_items(exchange))
+    if not exchange.service.plans.by_name:
+        # Gateways may decode results strictly, so these gain no field until a feature is turned on.
+        for answer in answers:
+            if answer.limit_name is not None and answer.limit_name != ADDRESS_LIMIT:
+                answer.limit_name = None
     return inline_answer(exchange, BatchResults(answers))

@@ -5,7 +5,7 @@ from functools import partial
 from nimbus.domain.access.callers import Caller
 from nimbus.domain.limits.plans import Demand
 from nimbus.domain.scopes import Scopes
-from nimbus.flows.verdicts.gateway import Identity, name_subject
+from nimbus.flows.verdicts.gateway import Identity, describe_caller
 from nimbus.http.guard.access import ANY_CREDENTIAL, Access
 from nimbus.http.guard.admission import VerifyQuery
 from nimbus.http.guard.exchange import Exchange
@@ -20,7 +20,7 @@ routes = RouteGroup()
 
 def _identity(caller: Caller) -> Identity:
     identity = Identity(caller.type, caller.workspace_id, caller.scopes, caller.workspaces)
-    name_subject(identity, caller)
+    describe_caller(identity, caller)
     return identity
 
 
