@@ -128,7 +128,8 @@ def _parse_field(name: str, parse: Callable[[Any], T], value: object) -> T:
         raise invalid(name, str(error)) from None
 
 
-_parse_scope_field = partial(_parse_field, "scope", parse_scopes)
+def _parse_scope_field(scope: str) -> Scopes:
+    return _parse_field("scope", parse_scopes, scope)
 
 
 def _parse_method(method: str) -> str:
