@@ -38,6 +38,8 @@ metadata:
       auth_request_set $nimbus_exposed $upstream_http_access_control_expose_headers;
       # nginx drops a refusal's body, and turns all but 401 and 403 into 500.
       error_page 401 403 500 = @nimbus_refused;
+      # An internal redirect would ask Nimbus again, and be charged again.
+      proxy_ignore_headers X-Accel-Redirect;
 
       # An empty value removes the client's header.
       proxy_set_header X-Forwarded-Method "";

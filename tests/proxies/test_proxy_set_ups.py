@@ -1,10 +1,11 @@
 """Real proxies, set up otherwise than in the examples, and clients that name another request."""
 
 import pytest
+import trio
 
 from nimbus.http.listeners.connection import HttpConnection
 from tests.proxies.test_proxy_conventions import ORIGINAL, PREFLIGHT, VERIFY, forwarded, original
-from tests.support.deployments import EXAMPLES, FRONTEND, MODES, PROXIES, deploy
+from tests.support.deployments import EXAMPLES, FRONTEND, MODES, PROXIES, deploy, on_trio
 from tests.support.harness import expect
 from tests.support.wire import Wire
 
@@ -153,3 +154,21 @@ async def test_nginx_asks_for_all_its_verdicts_on_one_connection(tmp_path, monke
         for _ in range(5):
             assert (await guarded.ask(key, "GET", "/api/v1/campaigns/")).status == 200
     assert len(clients) == 1
+
+
+async def test_nginx_does_not_ask_a_second_node_when_the_first_is_slow(tmp_path):
+    asked = []
+
+    async def never_answering(scope, receive, send):
+        asked.append(scope["path"])
+        await trio.sleep_forever()
+
+    async with on_trio(never_answering) as url:
+        changes = {
+            "upstream api": f"upstream slow {{ server {url[7:]}; server {url[7:]}; }} upstream api",
+            "http://nimbus/api/v1/auth/verify/": "http://slow/verify/",
+            "proxy_read_timeout 10s": "proxy_read_timeout 300ms",
+        }
+        async with deploy("nginx", tmp_path, proxy_changes=changes) as guarded:
+            answer = await guarded.ask(guarded.nimbus.anonymous, "GET", "/api/v1/sends/")
+    assert (answer.status, asked) == (503, ["/verify/"])
