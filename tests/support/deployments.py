@@ -206,6 +206,7 @@ async def deploy(
             "operator_token": OPERATOR_TOKEN,
             "frontend_origin": [FRONTEND],
             "database_url": database_url,
+            "routes": routes,
         }
         async with (
             _embedded(deployment, mode, api, data_dir=folder, **options),
@@ -229,7 +230,9 @@ async def deploy(
             ):
                 yield deployment
         else:
-            remote = RemoteMiddleware(api, deployment.nimbus.url, gateway_token=GATEWAY_TOKEN)
+            remote = RemoteMiddleware(
+                api, deployment.nimbus.url, gateway_token=GATEWAY_TOKEN, routes=routes
+            )
             async with (on_uvicorn if on_asyncio else on_trio)(remote) as deployment.url:
                 yield deployment
             await remote.aclose()

@@ -1,4 +1,5 @@
 import pkgutil
+from pathlib import Path
 
 import msgpack
 import pytest
@@ -151,3 +152,31 @@ async def test_the_gateway_token_can_do_nothing_else(gateway):
     for path in ("auth/me/", "operator/workspaces/", "contacts/"):
         expect(await gateway.get(path), 401, "token_invalid")
     assert (await results(gateway, {"token": gateway.token}))[0]["code"] == "token_invalid"
+
+
+@pytest.mark.deployments("sqlite-fast", "cluster")
+@pytest.mark.settings(routes=Path(__file__).with_name("plans.toml"))
+async def test_a_bad_cost_category_or_public_route_fails_alone_and_costs_the_plan_nothing(
+    gateway, admin
+):
+    good = {"token": (await admin.new_key()).token}
+    public = {"token": "", "public_route": "* /status", "rate_limit": 2, "ip": "2001:db8::1"}
+    bad = [
+        *(("cost", good | {"cost": each}) for each in (-1, True, 1.5, "2", 21, 10**9, 10**30)),
+        *(("category", good | {"category": each}) for each in ("", "a b", 7, "a" * 5000)),
+        ("method", good | {"method": "GET /"}),
+        ("public_route", good | {"rate_limit": 5}),
+        ("public_route", public | good),
+        ("public_route", public | {"scope": "sends:read"}),
+        *(("rate_limit", public | {"rate_limit": each}) for each in (0, None)),
+    ]
+    *refused, last = await results(gateway, *(item for _, item in bad), good | {"cost": 3})
+    for (field, _), result in zip(bad, refused, strict=True):
+        assert (result["status"], field in result["detail"]) == (400, True), result
+    assert (last["status"], last["limit"], last["remaining"]) == (200, 20, 17)
+    neighbour, stranger = public | {"ip": "2001:db8::2"}, public | {"ip": "2001:db8:1::1"}
+    *same_network, other = await results(gateway, public, neighbour, public, stranger)
+    assert sorted(each["status"] for each in same_network) == [200, 200, 429]
+    assert (other["type"], other["remaining"]) == ("anonymous", 1)
+    status = {"X-Forwarded-Method": "GET", "X-Forwarded-Uri": "/status"}
+    expect(await admin.verify(headers=status, ip="2001:db8::3"), 429, "rate_limited")

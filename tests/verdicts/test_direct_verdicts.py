@@ -6,7 +6,9 @@ import socket
 import pytest
 import trio
 import trio.testing
+from msgspec.structs import replace
 
+from nimbus.domain.access.callers import operator_in
 from nimbus.domain.limits.bucket import HIGHEST_LIMIT
 from nimbus.http import rendered_callers
 from nimbus.http.app import create_app
@@ -255,3 +257,10 @@ async def test_a_request_that_arrives_during_a_verdict_is_answered_next(
     release()
     assert (await wire.answer()).json["key_id"] == key.id
     assert (await wire.answer()).json == {"status": "ok"}
+
+
+def test_metadata_that_python_takes_for_equal_is_rendered_anew():
+    rendered = RenderedCallers()
+    for value, text in ((1, b'{"a":1}'), (True, b'{"a":true}')):
+        caller = replace(operator_in("ws_1"), workspace_metadata={"a": value})
+        assert text in rendered.get(caller, None).body

@@ -1,14 +1,27 @@
 """The same requests get the same verdicts, however the API is guarded."""
 
+import json
 import re
+import time
+from pathlib import Path
 
 import pytest
 
 from nimbus.domain.access.route_rules import BUILT_IN_RULES, decide
 from nimbus.domain.errors import Problem
+from nimbus.embedding.identity import IDENTITY
 from nimbus.http.route_table import ALL_ROUTES
-from tests.support.deployments import EXAMPLES, FRONTEND, MODES, PROXIES, TRAEFIK, deploy
-from tests.support.harness import GATEWAY_TOKEN, expect, together
+from nimbus.settings.rules_file import load_rules
+from tests.support.deployments import (
+    EXAMPLES,
+    FRONTEND,
+    MODES,
+    PROXIES,
+    TRAEFIK,
+    Deployment,
+    deploy,
+)
+from tests.support.harness import GATEWAY_TOKEN, START, expect, open_harness, settings_for, together
 
 OK, CREATED = (200, None), (201, None)
 NO_SCOPE, NO_ACCESS, NO_ROUTE = (
@@ -55,6 +68,40 @@ TIDIED_BY_TRAEFIK = {
 }
 CAMPAIGNS = "/api/v1/campaigns/"
 
+PLANS = Path(__file__).with_name("plans.toml")
+LIMITED, SPENT = (429, "rate_limited"), (429, "quota_exceeded")
+# Caller, request, verdict, the limit that refuses, and the limit and remainder in the headers.
+# The remainders also show that each request is asked about once, whatever the API answers.
+TABLE_UNDER_A_PLAN = [
+    ("paying", "GET /reports/", OK, None, (20, 19)),
+    ("paying", "GET /reports/?answer=500", (500, None), None, (20, 18)),
+    ("paying", "GET /reports/?answer=403", (403, None), None, (20, 17)),
+    ("paying", "GET /reports/?answer=redirect", OK, None, (20, 16)),
+    ("paying", "GET /free/", OK, None, (20, 16)),
+    ("paying", "GET /forbidden/", NO_SCOPE, None, (20, 16)),
+    ("paying", "GET /drafts/", OK, None, (20, 15)),  # a read, though its scope is for writing
+    ("paying", "POST /reports/", OK, None, (1, 0)),  # and the reverse
+    ("paying", "POST /reports/", LIMITED, "writes", (1, 0)),
+    ("paying", "GET /exports/", OK, None, (8, 3)),
+    ("paying", "GET /exports/", LIMITED, "exports", (8, 3)),
+    ("paying", "GET /everything/", OK, None, (20, 0)),
+    ("paying", "GET /reports/", SPENT, "monthly", (20, 0)),
+    ("paying", "GET /free/", OK, None, (20, 0)),
+    ("suspended", "GET /reports/", (403, "workspace_suspended"), None, (20, 20)),
+    ("disabled", "GET /reports/", (401, "token_disabled"), None, None),
+    ("nobody", "GET /status", OK, None, (2, 1)),
+    ("paying", "GET /status", OK, None, (2, 0)),
+    ("nobody", "GET /status", LIMITED, "address_rate_limit", (2, 0)),
+    ("nobody", "GET /prices", OK, None, (2, 1)),
+    ("nobody", "GET /about", OK, None, None),
+]
+# Each is 4 KiB as JSON.
+DESCRIPTION = {
+    "plan": "small",
+    "workspace_metadata": {"notes": ["w" * 4082]},
+    "key_metadata": {"notes": ["é" * 2041]},
+}
+
 
 async def cast(nimbus):
     admin = await nimbus.admin("enterprise")
@@ -88,7 +135,7 @@ async def cast(nimbus):
 
 def verdict_headers(guarded, answer):
     """Traefik can give an admitted request's limit and CORS headers only to the API."""
-    if guarded.mode in TRAEFIK and answer.status < 300:
+    if guarded.mode in TRAEFIK and (answer.status < 300 or "code" not in answer.json):
         return {name.decode(): value.decode() for name, value in guarded.reached[-1]["headers"]}
     return answer.headers
 
@@ -151,6 +198,108 @@ async def test_the_table_of_verdicts_by_batch(nimbus):
     assert [
         (each["status"], each.get("code")) for each in expect(answer, 200)["results"]
     ] == expected
+
+
+@pytest.fixture
+async def customers(tmp_path):
+    """Leaves three keys in the data folder, and returns them."""
+    async with open_harness(settings_for(tmp_path, routes=PLANS)) as nimbus:
+        active, suspended = await nimbus.admin(), await nimbus.admin()
+        scopes = ["reports:read", "reports:write"]
+        keys = {
+            "paying": await active.new_key(scopes=scopes),
+            "disabled": await active.new_key(scopes=scopes),
+            "suspended": await suspended.new_key(scopes=scopes),
+        }
+        for change in (
+            f"workspaces SET suspended = 1 WHERE id = '{suspended.home}'",
+            f"api_keys SET disabled = 1 WHERE id = '{keys['disabled'].id}'",
+            f"workspaces SET metadata = '{json.dumps(DESCRIPTION['workspace_metadata'])}'",
+            f"api_keys SET metadata = '{json.dumps(DESCRIPTION['key_metadata'])}'",
+        ):
+            await nimbus.execute(f"UPDATE {change}")
+    return keys | {"nobody": nimbus.anonymous}
+
+
+async def answering_as_told(scope, receive, send):
+    if scope["type"] == "http":
+        told = scope["query_string"].removeprefix(b"answer=")
+        headers = [(b"x-accel-redirect", b"/reports/")] if told == b"redirect" else []
+        status = int(told) if told.isdigit() else 200
+        await send({"type": "http.response.start", "status": status, "headers": headers})
+        await send({"type": "http.response.body", "body": b"{}"})
+
+
+def figures_in(headers):
+    if "x-ratelimit-limit" not in headers:
+        return None
+    return int(headers["x-ratelimit-limit"]), int(headers["x-ratelimit-remaining"])
+
+
+@pytest.mark.parametrize("mode", MODES)
+async def test_the_table_under_a_plan(mode, tmp_path, customers):
+    api = Deployment()
+    async with deploy(mode, tmp_path, api.recording(answering_as_told), routes=PLANS) as guarded:
+        guarded.mode, guarded.reached = mode, api.reached
+        for caller, request, verdict, limit_name, figures in TABLE_UNDER_A_PLAN:
+            api.reached.clear()
+            answer = await guarded.ask(customers[caller], *request.split())
+            assert (answer.status, answer.json.get("code")) == verdict, request
+            assert answer.json.get("limit_name") == limit_name, request
+            assert len(api.reached) == (verdict[1] is None), request
+            headers = verdict_headers(guarded, answer)
+            assert figures_in(headers) == figures, request
+            assert ("retry-after" in answer.headers) == (answer.status == 429)
+            if verdict == SPENT:
+                now = time.time() if mode in ("trio", "asyncio") else START
+                reset_at = int(headers["x-ratelimit-reset"])
+                assert time.gmtime(reset_at)[2:6] == (1, 0, 0, 0)
+                assert int(headers["retry-after"]) == pytest.approx(reset_at - now, abs=30)
+            if api.reached and (identity := api.reached[0].get(IDENTITY)):
+                assert {name: getattr(identity, name) for name in DESCRIPTION} == DESCRIPTION
+                assert identity in {identity}
+                identity.workspace_metadata["notes"].clear()  # which the next request must not see
+                identity.key_metadata.clear()
+
+
+@pytest.mark.parametrize("port", ["fast", "public"])
+async def test_the_table_under_a_plan_on_each_port(port, tmp_path, customers):
+    async with open_harness(settings_for(tmp_path, routes=PLANS), port) as nimbus:
+        for caller, request, (status, code), limit_name, figures in TABLE_UNDER_A_PLAN:
+            named = dict(
+                zip(("X-Forwarded-Method", "X-Forwarded-Uri"), request.split(), strict=True)
+            )
+            answer = await nimbus.client(customers[caller].token).verify(headers=named)
+            body = expect(answer, status if code else 200, code)
+            assert (body.get("limit_name"), figures_in(answer.headers)) == (limit_name, figures)
+            if body.get("type") == "api_key":
+                assert body.items() >= DESCRIPTION.items()
+        me = await nimbus.client(customers["paying"].token).get("auth/me/")
+        assert expect(me, 200).items() >= DESCRIPTION.items()
+
+
+async def test_the_table_under_a_plan_by_batch(tmp_path, customers):
+    rules, questions, expected = load_rules(PLANS), [], []
+    for caller, request, (status, code), limit_name, figures in TABLE_UNDER_A_PLAN:
+        method, path = request.split()
+        rule = decide(rules, method, path).rule
+        if rule.scope:
+            asked = {"scope": rule.scope, "category": rule.category, "cost": rule.cost}
+            questions.append({"token": customers[caller].token, "method": method, **asked})
+        elif rule.rate_limit:
+            asked = {"public_route": rule.name, "rate_limit": rule.rate_limit}
+            questions.append({"token": "", "ip": "192.0.2.7", **asked})
+        else:
+            continue
+        expected.append([status if code else 200, code, limit_name, *(figures or (None, None))])
+    async with open_harness(settings_for(tmp_path, routes=PLANS)) as nimbus:
+        answer = await nimbus.client(GATEWAY_TOKEN).post(
+            "auth/verify/batch/", {"requests": questions}
+        )
+    results = expect(answer, 200)["results"]
+    fields = ("status", "code", "limit_name", "limit", "remaining")
+    assert [list(map(each.get, fields)) for each in results] == expected
+    assert results[0].items() >= DESCRIPTION.items()
 
 
 async def test_the_example_keeps_workspaces_apart(guarded):
