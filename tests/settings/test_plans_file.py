@@ -55,7 +55,7 @@ def test_both_spellings_and_python_give_the_same_plans_with_the_built_in_rules(l
     [
         ({"window": '" Month "'}, "window", "month"),
         ({"window": '"2 H"'}, "window_us", 7_200_000_000),
-        ({"window": '"1440m"'}, "window_us", 86_400_000_000),
+        ({"window": '"24h"'}, "window_us", 86_400_000_000),
         ({"window": '"day"', "limit": "1_000_000_000_000_000"}, "limit", 10**15),
         ({"per": '"Workspace"'}, "per", "workspace"),
         ({"category": '"Export "'}, "category", "export"),
@@ -83,7 +83,7 @@ def test_values_are_taken_as_people_type_them(load, changes, field, value):
         ("limit", "10.0", "without a decimal point"),
         ("limit", '"10"', "without quotes"),
         ("burst", "0", "burst: give a whole number from 1"),
-        *(("window", f'"{each}"', 'Write "day"') for each in ("1d", "24h", "1 day")),
+        *(("window", f'"{each}"', 'Write "day"') for each in ("1d", "1 day")),
         ("window", '"1M"', 'Write "1m" for minutes, or "month"'),
         *(("window", f'"{each}"', "from 1 second to 24 hours") for each in ("0s", "25h")),
         ("window", '"monthly"', "Did you mean 'month'?"),

@@ -11,11 +11,10 @@ from nimbus.domain.errors import invalid, plan_limit, quote, suggest
 from nimbus.domain.limits.bucket import HIGHEST_LIMIT
 from nimbus.domain.limits.plans import (
     PLAN_SETTINGS,
-    Demand,
     Plan,
     Plans,
     first_too_small,
-    kind_of_method,
+    limits_on,
 )
 from nimbus.domain.limits.quota import HIGHEST_QUOTA
 from nimbus.domain.limits.workspace_limits import MOST_KEYS, WorkspaceLimits, with_overrides
@@ -59,15 +58,10 @@ def check_overrides(plan: Plan, overrides: Mapping[str, int], rules: Iterable[Ru
     for rule in rules if changed else ():
         if rule.scope is None or rule.cost <= 1:
             continue
-        for kind in {kind_of_method(method) for method in rule.methods or METHODS}:
-            categories = Demand(kind, rule.category).categories(())
-            charged = (each for each in changed if each.category in categories)
-            if small := first_too_small(charged, rule.cost):
-                reason = (
-                    f"{small.name} must be at least {rule.cost}, "
-                    f"which one request to {rule.name} costs."
-                )
-                raise invalid("limit_overrides", reason)
+        charged = limits_on(changed, rule.methods or METHODS, rule.category)
+        if small := first_too_small(charged, rule.cost):
+            reason = f"{small.name} must be at least {rule.cost}, which one request to {rule.name} costs."
+            raise invalid("limit_overrides", reason)
 
 
 def _named_overrides(

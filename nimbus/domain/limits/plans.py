@@ -103,6 +103,12 @@ def kind_of_scopes(scopes: Iterable[str]) -> Kind:
     return "write" if any(scope.endswith(":write") for scope in scopes) else "read"
 
 
+def limits_on(limits: Iterable[Limit], methods: Iterable[str], category: str | None) -> list[Limit]:
+    """Return the limits that count a route's requests, by any of its methods."""
+    categories = {None, category, *map(kind_of_method, methods)}
+    return [limit for limit in limits if limit.category in categories]
+
+
 def first_too_small(limits: Iterable[Limit], cost: int) -> Limit | None:
     """Return the first of the limits that could never admit this cost."""
     return next((each for each in limits if each.capacity < cost and not each.shadow), None)

@@ -5,17 +5,16 @@ Each parser raises ValueError with a message for the user, and its caller adds t
 
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Collection
 
 from nimbus.domain.errors import quote, suggest
 from nimbus.domain.limits.bucket import HIGHEST_LIMIT
 from nimbus.domain.limits.plans import (
     LONGEST_WINDOW_SECONDS,
     QUOTA_WINDOWS,
-    Demand,
     Plans,
     first_too_small,
-    kind_of_method,
+    limits_on,
 )
 from nimbus.domain.text import trim
 
@@ -77,10 +76,10 @@ def parse_window(value: object) -> tuple[str, int]:
             f'{quote(written)} is ambiguous. Write "{count}m" for minutes, '
             'or "month" for a quota that starts afresh each month.'
         )
-    if (count, unit) in ((1, "d"), (1, "day"), (24, "h")):
+    if (count, unit) in ((1, "d"), (1, "day")):
         raise ValueError(
             f'{quote(written)} is ambiguous. Write "day" for a quota that starts afresh at '
-            'midnight UTC, or "1440m" for a bucket that refills evenly over 24 hours.'
+            'midnight UTC, or "24h" for a bucket that refills evenly.'
         )
     if digits and unit in _UNIT_SECONDS:
         if not 1 <= (seconds := count * _UNIT_SECONDS[unit]) <= LONGEST_WINDOW_SECONDS:
@@ -98,13 +97,10 @@ def parse_window(value: object) -> tuple[str, int]:
     )
 
 
-def check_cost(plans: Plans, methods: Iterable[str], category: str | None, cost: int) -> None:
+def check_cost(plans: Plans, methods: Collection[str], category: str | None, cost: int) -> None:
     """Raise ValueError if a limit that counts such a request could never admit its cost."""
-    kinds = set(map(kind_of_method, methods))
-    categories = {each for kind in kinds for each in Demand(kind, category).categories(())}
     for plan in plans.by_name.values():
-        counting = (limit for limit in plan.limits if limit.category in categories)
-        if small := first_too_small(counting, cost):
+        if small := first_too_small(limits_on(plan.limits, methods, category), cost):
             raise ValueError(
                 f"the limit {small.name!r} of the plan {plan.name!r} never admits more than "
                 f"{small.capacity:,} at once, and this is {cost:,}. Lower the cost, or raise "

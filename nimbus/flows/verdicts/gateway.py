@@ -138,7 +138,7 @@ def _parse_method(method: str) -> str:
     return method.upper()
 
 
-@lru_cache(maxsize=512)  # an actor reuses a key's last charge when it sees the same object again
+@lru_cache(maxsize=512)
 def _needs_of(method: str | None, category: str | None, cost: int | None) -> Needs:
     demand = Demand(
         None if method is None else kind_of_method(_parse_field("method", _parse_method, method)),
