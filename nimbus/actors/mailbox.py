@@ -143,9 +143,9 @@ class Mailbox:
         every verdict, and this way of waiting costs less.
         """
         if self.queued:
-            return checkpoint()
+            return checkpoint()  # noqa: ASYNC105 - the caller awaits it
         self._sleeper = current_task()
-        return wait_task_rescheduled(self._stop_sleeping)
+        return wait_task_rescheduled(self._stop_sleeping)  # noqa: ASYNC105
 
     def _stop_sleeping(self, _: object) -> Abort:
         self._sleeper = None

@@ -1,5 +1,6 @@
 """The life of actors, with a real database and a mock clock that the tests move by hand."""
 
+import gc
 from ipaddress import ip_address
 
 import pytest
@@ -139,6 +140,15 @@ async def test_a_crash_of_the_process_loses_one_second_of_charges_at_most(
     await nimbus.restart()
     assert await nimbus.rows("SELECT number FROM checkpoint_journal") == []
     assert (await key.verify()).headers["x-ratelimit-remaining"] == "596"
+
+
+async def test_a_waiting_actor_keeps_no_answered_message(nimbus):
+    workspace, served = await nimbus.workspace(), []
+    workspaces = nimbus.service.workspaces
+    assert not workspaces.is_live(workspace)
+    for _ in range(2):  # the first message starts the actor
+        await workspaces.ask(workspace, Note(served))
+        assert not any(isinstance(each, Note) for each in gc.get_referrers(served))
 
 
 async def test_live_actors_are_bounded(nimbus, monkeypatch, mock_clock):
