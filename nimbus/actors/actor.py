@@ -25,6 +25,8 @@ ALONE_AFTER_CALLS = 1000
 
 
 class Actor:
+    __slots__ = ("_clock", "_database", "_mailbox", "_state", "_writer")
+
     may_lag = False  # true in a cluster, where other nodes change the database too
 
     def __init__(

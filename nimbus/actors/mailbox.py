@@ -85,6 +85,16 @@ def _tell_refusal(call: Call, problem: Problem) -> None:
 
 
 class Mailbox:
+    __slots__ = (
+        "_receiver",
+        "_reserved",
+        "_sender",
+        "_sleeper",
+        "calls_in_a_row",
+        "queued",
+        "unanswered",
+    )
+
     def __init__(self) -> None:
         # `post` keeps the bound, since calls also count while they wait for the writer.
         self._sender, self._receiver = trio.open_memory_channel[Call](float("inf"))

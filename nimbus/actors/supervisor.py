@@ -25,6 +25,16 @@ LONGEST_BACKOFF_SECONDS = 16
 
 
 class Supervisor:
+    __slots__ = (
+        "_context",
+        "_crashes",
+        "_running",
+        "ledger",
+        "mailbox",
+        "was_called",
+        "workspace_id",
+    )
+
     def __init__(
         self, context: ActorContext, workspace_id: str, on_change: Callable[[Self], None]
     ) -> None:

@@ -130,14 +130,14 @@ async def test_a_key_that_floods_its_workspace_can_still_be_revoked(nimbus, monk
         ] * 3
         expect(await neighbour.verify(), 200)
         waiting, submitted = box.unanswered, trio.Event()
-        ask = box.ask
+        ask = mailbox.Mailbox.ask
 
-        def watch(message, urgent_for):
-            if isinstance(message, RevokeKey):
+        def watch(self, message, urgent_for):
+            if self is box and isinstance(message, RevokeKey):
                 submitted.set()
-            return ask(message, urgent_for)
+            return ask(self, message, urgent_for)
 
-        monkeypatch.setattr(box, "ask", watch)
+        monkeypatch.setattr(mailbox.Mailbox, "ask", watch)
         nursery.start_soon(record, "revocation", admin.delete(leaked.path))
 
         async def revocation_is_queued():
