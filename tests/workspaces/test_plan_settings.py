@@ -61,7 +61,7 @@ async def test_a_mistake_is_named_and_changes_nothing(nimbus, admin):
         ("limit_overrides", {"monthly": 10**15 + 1}, "monthly must be from 1 to"),
         ("limit_overrides", {"reads": 10**8 + 1}, "reads must be from 1 to 100,000,000."),
         ("limit_overrides", {"max_keys": -1}, "max_keys must be from"),
-        ("limit_overrides", {"monthly": 9}, "at least 10, which one request to POST /exports/**"),
+        ("limit_overrides", {"monthly": 9}, "at least 10, the cost of POST /exports/**"),
         ("limit_overrides", {"monthly": True}, "'monthly' a whole number"),
         ("limit_overrides", {"monthly": 20.5}, "'monthly' a whole number"),
         ("limit_overrides", {"monthly": 20, "MONTHLY": 30}, "give monthly once"),

@@ -60,7 +60,7 @@ def check_overrides(plan: Plan, overrides: Mapping[str, int], rules: Iterable[Ru
             continue
         charged = limits_on(changed, rule.methods or METHODS, rule.category)
         if small := first_too_small(charged, rule.cost):
-            reason = f"{small.name} must be at least {rule.cost}, which one request to {rule.name} costs."
+            reason = f"{small.name} must be at least {rule.cost}, the cost of {rule.name}."
             raise invalid("limit_overrides", reason)
 
 
