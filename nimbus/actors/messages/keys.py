@@ -73,6 +73,9 @@ async def _require_right_to_grant(draft: Draft, key: ApiKey) -> None:
 
 def _require_right_to_limit(draft: Draft, key: ApiKey) -> None:
     limits = draft.state.limits
+    if (most := limits.key_ceiling) is not None and (key.rate_limit or 0) > most:
+        reason = f"the plan allows {most} at most. Lower it, or ask for a larger plan."
+        raise errors.plan_limit("rate_limit", reason)
     is_above = limits.may_be_set and (key.rate_limit or 0) > limits.key_rate_limit
     if is_above and not draft.caller.is_admin:
         raise errors.insufficient_scope(
@@ -113,13 +116,42 @@ def _check_terms(draft: Draft, key: ApiKey, before: ApiKey | None) -> None:
             )
 
 
+def _require_room_for_key(draft: Draft) -> None:
+    most = draft.state.limits.max_keys
+    if not draft.has_room(most - draft.state.count_unexpired_keys(draft.now)):
+        raise errors.plan_limit(
+            "max_keys",
+            f"this workspace's limit on API keys is {most}, counting those that are turned off "
+            "or in a rotation's grace time. Revoke one, or ask for a larger plan.",
+        )
+
+
+def _with_disabled(draft: Draft, key: ApiKey, disabled: bool) -> ApiKey:
+    is_admin = draft.caller.is_admin
+    if key.disabled_by_admin and not disabled and not is_admin:
+        raise errors.insufficient_scope(
+            ADMIN, "An admin turned this key off, so only an admin can turn it on."
+        )
+    by_admin = disabled and (is_admin or key.disabled_by_admin)
+    return replace(key, disabled=disabled, disabled_by_admin=by_admin)
+
+
 def _with_terms(draft: Draft, key: ApiKey, terms: Mapping[str, Any]) -> ApiKey:
     draft.state.scopes.require_known("scopes", terms.get("scopes", ()))
     if terms.get("rate_limit", key.rate_limit) != key.rate_limit:
         key = replace(key, limit_set_by_admin=draft.caller.is_admin)
+    if "disabled" in terms:
+        key = _with_disabled(draft, key, terms["disabled"])
     key = replace(key, **terms)
     further = tuple(each for each in key.workspace_ids if each != key.workspace_id)
     return replace(key, workspace_ids=further)
+
+
+def _audit_terms(draft: Draft, action: str, key: ApiKey, terms: Mapping[str, Any]) -> None:
+    details = dict(terms)
+    if "metadata" in details:  # its values may be personal, and the log cannot be edited
+        details["metadata_fields"] = list(details.pop("metadata") or ())
+    draft.audit(action, key.id, prefix=key.prefix, **details)
 
 
 def _emit(draft: Draft, event_type: str, key: ApiKey) -> None:
@@ -174,8 +206,9 @@ class CreateKey(Change[ApiKey]):
         key = _with_terms(draft, full_rights, self.terms)
         await _require_right_to_grant(draft, key)
         _check_terms(draft, key, None)
+        _require_room_for_key(draft)
         _insert(draft, key)
-        draft.audit("api_key.created", key.id, prefix=key.prefix, **self.terms)
+        _audit_terms(draft, "api_key.created", key, self.terms)
         return key
 
 
@@ -197,16 +230,40 @@ class EditKey(Change[ApiKey]):
                 raise errors.conflict(f"This key was rotated. Edit {key.replaced_by} instead.")
             await _require_right_to_grant(draft, key)
             key = _after_widening(draft, key)
+        elif before.disabled and not key.disabled:
+            # This restores only what the key had, so a limit that an admin approved stands.
+            in_force = draft.state.scopes.within_role(key.scopes, key.creator_role)
+            await _require_right_to_grant(draft, replace(key, scopes=in_force))
         _check_terms(draft, key, before)
+        if key_refusal(before, draft.now) and not key_refusal(key, draft.now):
+            _require_room_for_key(draft)
         if "rate_limit" not in self.terms:
             key = replace(key, rate_limit=stored.rate_limit)
         _update(draft, key, "api_key.updated")
-        draft.audit("api_key.updated", key.id, prefix=key.prefix, **self.terms)
+        _audit_terms(draft, "api_key.updated", key, self.terms)
         return key
 
 
+class DisableKey(Change[tuple[ApiKey, bool]]):
+    """Turns a key off, ahead of other changes. Returns it, and whether anything changed."""
+
+    key_id: str
+    urgent = True
+
+    async def plan(self, draft: Draft) -> tuple[ApiKey, bool]:
+        stored = _managed_key(draft, self.key_id)
+        key = _with_disabled(draft, stored, True)
+        if is_changed := key != stored:
+            _update(draft, key, "api_key.updated")
+            _audit_terms(draft, "api_key.updated", key, {"disabled": True})
+        return key, is_changed
+
+
 class RotateKey(Change[ApiKey]):
-    """Replaces a key. The new key belongs to whoever rotates it, since they see its secret."""
+    """Replaces a key. The new key belongs to whoever rotates it, since they see its secret.
+
+    `max_keys` never stands in the way. The successor of a key that is turned off is off too.
+    """
 
     key_id: str
     minted: MintedKey

@@ -73,6 +73,12 @@ class Draft:
             raise DependsOnEarlier
         self._claims.add(record_id)
 
+    def has_room(self, room: int) -> bool:
+        """Whether one more record fits. Each earlier change may take one of the `room` places."""
+        if 0 < room <= len(self._earlier):
+            raise DependsOnEarlier
+        return room > 0
+
     async def read(self, *queries: Statement) -> list[Sequence[Row]]:
         """Read what storage holds after all earlier changes."""
         if self._earlier:

@@ -33,9 +33,9 @@ class Change(Struct, Generic[R], kw_only=True):
     """True lets it be planned while earlier changes with this flag are still uncommitted.
 
     The draft notices most dependencies, but not what `plan` finds in `draft.state`. So a change
-    with this flag must claim any key or session that it looks up there, and must not count or list
-    them. It must also claim each existing record that it writes, unless the statement itself
-    checks that record.
+    with this flag must claim any key or session that it looks up there, must not list them, and
+    may count them only through `Draft.has_room`. It must also claim each existing record that it
+    writes, unless the statement itself checks that record.
     """
 
     @abstractmethod

@@ -1,5 +1,6 @@
 """One workspace's members, sessions, keys and policy in memory. No method does I/O."""
 
+from bisect import bisect_right, insort
 from collections.abc import Callable, Collection, Iterable
 from ipaddress import ip_network
 
@@ -105,6 +106,7 @@ class WorkspaceState:
         self._live_sessions: dict[str, LiveSession] = {}
         self.keys: dict[str, LiveKey] = {}
         self.keys_by_digest: dict[bytes, LiveKey] = {}
+        self._key_expiries: list[float] = []  # sorted, so that counting visits no key
         self.subscriptions: dict[str, Subscriptions] = {}  # of each active webhook
 
     def put_workspace(self, workspace: Workspace | None) -> None:
@@ -120,6 +122,7 @@ class WorkspaceState:
                 held.clear()
             self._live_sessions.clear()
             self.subscriptions.clear()
+            self._key_expiries.clear()
 
     def put_person(self, user_id: str, person: Person) -> None:
         self.people[user_id] = person
@@ -158,6 +161,10 @@ class WorkspaceState:
                 "api_key", key.id, key.created_by, None, home, home, scopes, scopes, self._only_home
             )
             live = LiveKey(key, tuple(map(ip_network, key.allowed_cidrs)), caller)
+            if before := self.keys.get(key.id):
+                self._forget_expiry(before.record)
+            if key.expires_at is not None:
+                insort(self._key_expiries, key.expires_at)
             self.keys[key.id] = self.keys_by_digest[key.digest] = live
         else:
             self.drop_keys([key.id])
@@ -166,7 +173,15 @@ class WorkspaceState:
         for key_id in key_ids:
             if key := self.keys.pop(key_id, None):
                 del self.keys_by_digest[key.record.digest]
+                self._forget_expiry(key.record)
                 self.ledger.retire(key_id)
+
+    def _forget_expiry(self, key: ApiKey) -> None:
+        if key.expires_at is not None:
+            del self._key_expiries[bisect_right(self._key_expiries, key.expires_at) - 1]
+
+    def count_unexpired_keys(self, now: float) -> int:
+        return len(self.keys) - bisect_right(self._key_expiries, now)
 
     def session_ids_of(self, user_id: str) -> list[str]:
         return [session.id for session in self.sessions.values() if session.user_id == user_id]

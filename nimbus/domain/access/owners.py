@@ -10,7 +10,7 @@ from typing import NamedTuple
 from msgspec import Struct
 
 from nimbus.domain.access.callers import Caller
-from nimbus.domain.access.key_rules import key_refusal, workspaces_reached
+from nimbus.domain.access.key_rules import refusal_of_use, workspaces_reached
 from nimbus.domain.access.session_rules import unmet_requirement
 from nimbus.domain.records import ApiKey, Policy, Session
 from nimbus.domain.scopes import Role, Scopes, allows, role_allows
@@ -47,7 +47,7 @@ class Owners(Struct, frozen=True):
             return "admin", None
         if key := self.keys.get(owner_id):
             reaches = workspace_id in workspaces_reached(key, self._role_of)
-            is_live = reaches and key_refusal(key, now) is None
+            is_live = reaches and refusal_of_use(key, now) is None
             return key.creator_role if is_live else None, key.scopes
         if grant := self.grants.get(owner_id):
             policy = self.policies.get(workspace_id, Policy())

@@ -7,7 +7,7 @@ from msgspec import UNSET, Struct, UnsetType
 
 from nimbus.domain.limits.bucket import Meter
 from nimbus.domain.limits.workspace_limits import WorkspaceLimits
-from nimbus.domain.records import ApiKey, Contact, Member, Session
+from nimbus.domain.records import ApiKey, Contact, Member, Metadata, Session
 from nimbus.domain.scopes import Role, ScopeCatalogue, Scopes
 from nimbus.domain.times import format_time
 
@@ -51,6 +51,10 @@ class KeyView(Struct):
     request_count: int
     revoked_at: str | None
     replaced_by: str | None
+    # A key that is on, or has no metadata, leaves these out.
+    disabled: bool | UnsetType = UNSET
+    disabled_by_admin: bool | UnsetType = UNSET
+    metadata: Metadata | UnsetType = UNSET
     key: str | UnsetType = UNSET
 
 
@@ -77,6 +81,9 @@ def key_view(
         request_count=meter.uses,
         revoked_at=format_time(key.revoked_at),
         replaced_by=key.replaced_by,
+        disabled=key.disabled or UNSET,
+        disabled_by_admin=key.disabled_by_admin if key.disabled else UNSET,
+        metadata=key.metadata or UNSET,
         key=secret,
     )
 

@@ -1,10 +1,11 @@
-"""Routes that create, list, edit, rotate and revoke API keys."""
+"""Routes that create, list, edit, turn off, rotate and revoke API keys."""
 
-from typing import Annotated
+from typing import Annotated, TypeVar
 
 from msgspec import UNSET, Meta, Struct, UnsetType
 
-from nimbus.actors.messages.keys import CreateKey, EditKey, RevokeKey, RotateKey
+from nimbus.actors.messages.keys import CreateKey, DisableKey, EditKey, RevokeKey, RotateKey
+from nimbus.actors.state.message_types import Change
 from nimbus.domain import errors
 from nimbus.domain.access.key_rules import may_manage
 from nimbus.domain.access.key_search import parse_key_name, parse_key_search
@@ -19,14 +20,17 @@ from nimbus.flows.audit.usage import read_meters
 from nimbus.http.guard.access import Access
 from nimbus.http.guard.exchange import Exchange
 from nimbus.http.guard.routing import TIER_REQUIRED, RouteGroup
-from nimbus.http.wire.inputs import RateLimit, ScopeList, given_fields, parse_id
+from nimbus.http.wire.inputs import Metadata, RateLimit, ScopeList, given_fields, parse_id
 from nimbus.http.wire.paging import Page, PageQuery
 from nimbus.storage.tables.keys import find_key, limits_over_keys, list_keys
+
+R = TypeVar("R")
 
 routes = RouteGroup()
 
 MANAGE_KEYS = Access(unnarrowed=True)
 REVOKE_KEYS = Access(unnarrowed=True, urgent=True)
+_REFUSED_TERMS = (TIER_REQUIRED, (403, "plan_limit"))
 _LONGEST_GRACE_SECONDS = 365 * 86_400
 
 KeyName = Annotated[str, parse_key_name]
@@ -47,6 +51,8 @@ class KeyTerms(Struct, kw_only=True):
     allowed_cidrs: Annotated[list[str] | str, _parse_cidrs] | UnsetType = UNSET
     workspace_ids: Annotated[list[str], Meta(max_length=1000), _parse_ids] | UnsetType = UNSET
     rate_limit: RateLimit | UnsetType | None = UNSET
+    disabled: bool | UnsetType = UNSET
+    metadata: Metadata | UnsetType | None = UNSET
 
 
 class NewKeyBody(KeyTerms):
@@ -91,16 +97,16 @@ async def _is_revoked(exchange: Exchange, key_id: str, refusal: errors.Problem) 
     return refusal.status == 404 and (await _stored_key(exchange, key_id)).revoked_at is not None
 
 
-async def _change_key(exchange: Exchange, change: EditKey | RotateKey) -> ApiKey:
+async def _change_key(exchange: Exchange, key_id: str, change: Change[R]) -> R:
     try:
         return await exchange.service.submit(change)
     except errors.Problem as problem:
-        if await _is_revoked(exchange, change.key_id, problem):
+        if not exchange.over_limit and await _is_revoked(exchange, key_id, problem):
             raise errors.conflict("This key was revoked. Create a new one.") from None
         raise
 
 
-@routes.add("POST", "/api-keys/", MANAGE_KEYS, 201, errors=[TIER_REQUIRED])
+@routes.add("POST", "/api-keys/", MANAGE_KEYS, 201, errors=_REFUSED_TERMS)
 async def create_key(exchange: Exchange, body: NewKeyBody) -> KeyView:
     secret, minted = exchange.service.mint.new_key(exchange.caller.workspace_id)
     key = await exchange.service.submit(CreateKey(minted, given_fields(body), by=exchange.author))
@@ -119,17 +125,29 @@ async def read_key(exchange: Exchange, key_id: str) -> KeyView:
     return (await _views(exchange, [await _stored_key(exchange, key_id)]))[0]
 
 
-@routes.add("PATCH", "/api-keys/<key_id>/", MANAGE_KEYS, errors=[TIER_REQUIRED])
+@routes.add("PATCH", "/api-keys/<key_id>/", REVOKE_KEYS, errors=_REFUSED_TERMS)
 async def edit_key(exchange: Exchange, key_id: str, body: EditKeyBody) -> KeyView:
-    key = await _change_key(exchange, EditKey(key_id, given_fields(body), by=exchange.author))
-    return (await _views(exchange, [key]))[0]
+    """Over the rate limit, only `{"disabled": true}` succeeds, and only if that is a change."""
+    terms, by = given_fields(body), exchange.author
+    if terms == {"disabled": True}:
+        key, is_changed = await _change_key(exchange, key_id, DisableKey(key_id, by=by))
+        if exchange.over_limit and not is_changed:
+            raise exchange.over_limit
+    elif exchange.over_limit:
+        raise exchange.over_limit
+    else:
+        key = await _change_key(exchange, key_id, EditKey(key_id, terms, by=by))
+    (view,) = await _views(exchange, [key])
+    if "disabled" in terms:  # the answer confirms that the key is on, too
+        view.disabled = key.disabled
+    return view
 
 
 @routes.add("POST", "/api-keys/<key_id>/rotate/", MANAGE_KEYS, 201)
 async def rotate_key(exchange: Exchange, key_id: str, body: RotateBody) -> KeyView:
     secret, minted = exchange.service.mint.new_key(exchange.caller.workspace_id)
     change = RotateKey(key_id, minted, body.grace_seconds, by=exchange.author)
-    return _new_view(exchange, await _change_key(exchange, change), secret)
+    return _new_view(exchange, await _change_key(exchange, key_id, change), secret)
 
 
 @routes.add("DELETE", "/api-keys/<key_id>/", REVOKE_KEYS, 204)
