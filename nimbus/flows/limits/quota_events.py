@@ -1,5 +1,8 @@
 """Queues `workspace.quota_warning` and `workspace.quota_reached`, each once a period."""
 
+from contextlib import suppress
+
+import trio
 from msgspec import Struct
 
 from nimbus.domain.errors import Problem
@@ -12,6 +15,8 @@ from nimbus.storage.drivers.driver import Statement, changed_meanwhile
 from nimbus.storage.tables.deliveries import fan_out
 from nimbus.storage.tables.single_use import spend
 from nimbus.storage.tables.webhooks import parse_subscriptions_of, subscriptions_in
+
+_AT_EXIT_SECONDS = 2
 
 
 class QuotaEventData(Struct, omit_defaults=True):
@@ -46,11 +51,18 @@ async def _statements_for(service: Service, alert: QuotaAlert) -> list[Statement
 
 async def queue_quota_events(service: Service) -> None:
     """An alert stays in the queue until its event is known to be stored."""
-    waiting = service.quota_alerts.waiting
-    while waiting:
+    alerts = service.quota_alerts
+    while alert := alerts.next_in_turn():
         try:
-            await service.database.commit(await _statements_for(service, waiting[0]))
+            await service.database.commit(await _statements_for(service, alert))
         except Problem as problem:
             if problem.status != 409:  # which means that it was sent before
                 raise
-        waiting.popleft()
+        alerts.remove(alert)
+
+
+async def queue_last_quota_events(service: Service) -> None:
+    """Call this at exit, since no later request may come to note the events again."""
+    with trio.move_on_after(_AT_EXIT_SECONDS) as scope, suppress(Problem):
+        scope.shield = True
+        await queue_quota_events(service)

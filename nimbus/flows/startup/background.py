@@ -7,7 +7,7 @@ from functools import partial
 import trio
 
 from nimbus.flows.audit.pruning import prune
-from nimbus.flows.limits.quota_events import queue_quota_events
+from nimbus.flows.limits.quota_events import queue_last_quota_events, queue_quota_events
 from nimbus.flows.mail.key_notices import warn_of_expiring_keys
 from nimbus.flows.mail.sending import send_due_mail
 from nimbus.flows.mail.transports import choose_transport
@@ -61,10 +61,13 @@ async def open_background_tasks(service: Service) -> AsyncIterator[None]:
         PeriodicTask(PRUNING_WAKEUP, 3600, _prune_deliveries),
         PeriodicTask(ABANDONED_WAKEUP, 3600, lambda _: drop_abandoned_queues(database)),
     ]
-    async with trio.open_nursery() as nursery:
-        for task in tasks:
-            nursery.start_soon(task.repeat, service)
-        try:
-            yield
-        finally:
-            nursery.cancel_scope.cancel()
+    try:
+        async with trio.open_nursery() as nursery:
+            for task in tasks:
+                nursery.start_soon(task.repeat, service)
+            try:
+                yield
+            finally:
+                nursery.cancel_scope.cancel()
+    finally:
+        await queue_last_quota_events(service)
