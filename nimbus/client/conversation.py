@@ -166,6 +166,8 @@ def _failure(
         kind = errors.Unreachable if may_retry else errors.OutcomeUnknown
         return kind(f"No answer to {call}: {outcome!r}"), may_retry
     error = errors.error_for(outcome)
+    if isinstance(error, errors.QuotaExceeded):
+        return error, False
     is_temporary = isinstance(error, errors.RateLimited | errors.Unavailable)
     # Nimbus refuses with rate_limited before anything is done.
     return error, is_temporary and (repeatable or error.code == "rate_limited")

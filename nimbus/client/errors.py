@@ -59,7 +59,18 @@ class Conflict(ApiError):
 
 
 class RateLimited(ApiError):
-    """Status 429, raised when the client cannot retry within `max_wait_seconds`, or not safely."""
+    """Status 429, raised when the client cannot retry within `max_wait_seconds`, or not safely.
+
+    `limit_name` names the limit that refused, if the server gave one.
+    """
+
+    def __init__(self, response: httpx.Response) -> None:
+        super().__init__(response)
+        self.limit_name: str | None = _problem(response).get("limit_name")
+
+
+class QuotaExceeded(RateLimited):
+    """Status 429 for a day's or a month's quota. It is raised at once, and never waited out."""
 
 
 class Unavailable(ApiError):
@@ -78,6 +89,8 @@ _BY_STATUS = {
 
 
 def error_for(response: httpx.Response) -> ApiError:
+    if response.status_code == 429 and _problem(response).get("code") == "quota_exceeded":
+        return QuotaExceeded(response)
     return _BY_STATUS.get(response.status_code, ApiError)(response)
 
 

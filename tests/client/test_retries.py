@@ -107,3 +107,20 @@ async def test_waiting_for_a_refresh_is_cancellable_and_each_caller_has_one_budg
 def test_redirects_are_never_followed():
     with pytest.raises(ValueError, match="follow_redirects"):
         AsyncClient("http://test", follow_redirects=True)
+
+
+@pytest.mark.parametrize("method", ["GET", "POST"])
+@pytest.mark.parametrize(
+    ("code", "seconds", "error"),
+    [("quota_exceeded", 1, clients.QuotaExceeded), ("rate_limited", 3600, clients.RateLimited)],
+)
+async def test_a_spent_quota_and_a_long_wait_are_raised_at_once(
+    autojump_clock, method, code, seconds, error
+):
+    problem = {"code": code, "limit_name": "exports"}
+    api, sent = scripted(httpx.Response(429, headers={"Retry-After": str(seconds)}, json=problem))
+    with pytest.raises(clients.RateLimited) as raised:
+        await api.request(method, "contacts/")
+    refusal = raised.value
+    assert (type(refusal), refusal.limit_name, refusal.retry_after) == (error, "exports", seconds)
+    assert (len(sent), trio.current_time()) == (1, 0)
