@@ -9,6 +9,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
 from nimbus.domain.times import format_time, parse_time
+from nimbus.http.console.base.charts import top_of_axis
 from nimbus.http.wire.asgi import Headers
 
 _POLICY = (
@@ -43,6 +44,7 @@ _TEMPLATES = Environment(
     lstrip_blocks=True,
 )
 _TEMPLATES.filters |= {"when": _when, "device": _device, "number": "{:,}".format}
+_TEMPLATES.filters["top_of_axis"] = top_of_axis
 
 
 def render(template: str, context: dict[str, Any]) -> bytes:

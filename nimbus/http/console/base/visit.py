@@ -10,6 +10,7 @@ from werkzeug.datastructures import MultiDict
 
 from nimbus.domain.access.session_rules import unmet_requirement
 from nimbus.domain.errors import Problem, invalid
+from nimbus.domain.limits.workspace_limits import WorkspaceLimits
 from nimbus.domain.records import Policy, Workspace
 from nimbus.domain.text import trim
 from nimbus.http.console.base.flash_messages import NOTICE_COOKIE, read_notice, set_notice_cookie
@@ -35,6 +36,7 @@ class Frame(NamedTuple):
 
     email: str
     workspace: Workspace
+    limits: WorkspaceLimits
     workspaces: list[Workspace]
     is_admin: bool
     restricted_by: str | None
@@ -126,6 +128,7 @@ class Visit:
             self._frame = Frame(
                 email=str(caller.email),
                 workspace=found[shown_id],
+                limits=WorkspaceLimits.of(found[shown_id], self.service.plans),
                 workspaces=sorted(found.values(), key=lambda each: each.name.casefold()),
                 is_admin=roles.get(shown_id) == "admin",
                 restricted_by=unmet.code if unmet else None,

@@ -1,5 +1,6 @@
 """Account Settings → API Keys."""
 
+import json
 import shlex
 from collections.abc import Sequence
 from datetime import date
@@ -8,14 +9,17 @@ from urllib.parse import urlencode
 
 from msgspec import UNSET
 
-from nimbus.domain.errors import invalid
+from nimbus.actors.messages.key_limits import ListKeyDues
+from nimbus.domain.errors import Problem, invalid
 from nimbus.domain.scopes import ADMIN
 from nimbus.domain.times import format_time, parse_time
+from nimbus.flows.limits.reading import LimitReading
 from nimbus.http.console.base.routing import Pages
 from nimbus.http.console.base.visit import Visit
 from nimbus.http.guard.routing import Reply
 from nimbus.http.routes import keys
 from nimbus.http.routes.keys import MANAGE_KEYS, REVOKE_KEYS, KeyView
+from nimbus.http.wire import formats
 
 pages = Pages()
 
@@ -29,6 +33,8 @@ def _key_status(visit: Visit, key: KeyView) -> str:
         return "revoked"
     if key.expires_at is not None and parse_time(key.expires_at) <= now:
         return "expired"
+    if key.disabled:
+        return "off"
     if key.replaced_by is not None:
         return "rotated"
     return "old" if now - parse_time(key.created_at) > 365 * _DAY else "active"
@@ -57,11 +63,19 @@ def _expiry(visit: Visit) -> Any:
         raise invalid("expires_at", "give a date, such as 2030-01-31.") from None
 
 
+def _metadata(text: str) -> dict[str, Any]:
+    try:
+        return formats.decode(text.encode(), formats.JSON)
+    except Problem:
+        raise invalid("metadata", 'give a JSON object, such as {"team": "sales"}.') from None
+
+
 def _terms(visit: Visit) -> dict[str, Any]:
     blocks = visit.form.get("allowed_cidrs", "").strip()
     terms: dict[str, Any] = {"scopes": visit.form.getlist("scopes"), "allowed_cidrs": blocks or []}
     if "rate_limit" in visit.form:
         terms["rate_limit"] = visit.number("rate_limit")
+    terms["metadata"] = _metadata(visit.form["metadata"]) if "metadata" in visit.form else UNSET
     return {**terms, "name": visit.form.get("name", ""), "expires_at": _expiry(visit)}
 
 
@@ -69,6 +83,14 @@ async def _show_secret(visit: Visit, key: KeyView, title: str) -> Reply:
     header = shlex.quote(f"Authorization: Bearer {key.key}")
     curl = f"curl {shlex.quote(visit.service.public_url + '/api/v1/auth/me/')} -H {header}"
     return await visit.page("keys/secret.html", key=key, curl=curl, heading=title)
+
+
+async def _plan_readings(visit: Visit, key: KeyView) -> list[LimitReading]:
+    workspaces = visit.service.workspaces
+    if not (dues := await workspaces.ask(key.workspace_id, ListKeyDues(key.id))):
+        return []
+    statuses = await workspaces.read_statuses(key.workspace_id, dues)
+    return [LimitReading(due[0], status) for due, status in zip(dues, statuses, strict=True)]
 
 
 def _redirect_to_search(visit: Visit, search: str) -> Reply:
@@ -107,9 +129,13 @@ async def create_key(visit: Visit) -> Reply:
 @pages.get("/keys/<key_id>/", MANAGE_KEYS)
 async def show_key(visit: Visit, key_id: str) -> Reply:
     key = await keys.read_key(visit.exchange, key_id)
-    offered = _scopes_on_offer(visit, key.scopes)
     return await visit.page(
-        "keys/key.html", key=key, standing=_key_status(visit, key), offered=offered
+        "keys/key.html",
+        key=key,
+        standing=_key_status(visit, key),
+        offered=_scopes_on_offer(visit, key.scopes),
+        metadata=json.dumps(key.metadata, ensure_ascii=False) if key.metadata else "",
+        readings=await _plan_readings(visit, key),
     )
 
 
@@ -117,6 +143,23 @@ async def show_key(visit: Visit, key_id: str) -> Reply:
 async def edit_key(visit: Visit, key_id: str) -> Reply:
     await keys.edit_key(visit.exchange, key_id, visit.read(keys.EditKeyBody, **_terms(visit)))
     return visit.back_to(f"keys/{key_id}/", "The key is changed, from its next request on.")
+
+
+@pages.get("/keys/<key_id>/turn-off/", MANAGE_KEYS)
+async def turn_off_form(visit: Visit, key_id: str) -> Reply:
+    return await visit.page("keys/turn_off.html", key=await keys.read_key(visit.exchange, key_id))
+
+
+@pages.post("/keys/<key_id>/turn-off/", REVOKE_KEYS, form=show_key)
+async def turn_off_key(visit: Visit, key_id: str) -> Reply:
+    await keys.edit_key(visit.exchange, key_id, keys.EditKeyBody(disabled=True))
+    return visit.back_to(f"keys/{key_id}/", "The key is off.")
+
+
+@pages.post("/keys/<key_id>/turn-on/", MANAGE_KEYS, form=show_key)
+async def turn_on_key(visit: Visit, key_id: str) -> Reply:
+    await keys.edit_key(visit.exchange, key_id, keys.EditKeyBody(disabled=False))
+    return visit.back_to(f"keys/{key_id}/", "The key is on, from its next request.")
 
 
 @pages.get("/keys/<key_id>/rotate/", MANAGE_KEYS)
