@@ -81,3 +81,7 @@ def test_the_table_of_commands_has_them_all(capsys):
     rows = re.findall(r"(?m)^\| `nimbus ([a-z-]+)`", prose(ROOT / "docs" / "operating.md"))
     assert "serve" in commands
     assert sorted(rows) == sorted(commands)
+
+
+def test_the_page_on_plans_shows_the_example_as_it_is():
+    assert (ROOT / "examples/plans.toml").read_text() in (ROOT / "docs/limits.md").read_text()

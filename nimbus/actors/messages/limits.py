@@ -51,3 +51,22 @@ class ReadStatuses(Query[list[LimitStatus]]):
     def answer(self, state: WorkspaceState, now: float) -> list[LimitStatus]:
         peek, now_us = state.ledger.peek, int(now * SECOND_US)
         return [status_of(limit, peek(subject), now_us) for limit, subject in self.dues]
+
+
+class CountKeys(Query[int]):
+    """Returns how many keys count towards `max_keys`."""
+
+    def answer(self, state: WorkspaceState, now: float) -> int:
+        return state.count_unexpired_keys(now)
+
+
+class ListKeyDues(Query[list[Due]]):
+    """Returns the plan's limits that count this key apart from the others."""
+
+    key_id: str
+
+    def answer(self, state: WorkspaceState, now: float) -> list[Due]:
+        if (key := state.keys.get(self.key_id)) is None:
+            return []
+        dues = state.limits.dues_of_plan(state.id, key.record.lineage_id or self.key_id, True)
+        return [due for due in dues if due[0].per != "workspace"]

@@ -5,7 +5,7 @@ its debt, so an admin could refill it by lowering and raising it. A plan's `key_
 `user_rate_limit` are therefore second buckets, the *ceilings*, which no customer can change.
 """
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 
 from msgspec import Struct
 from msgspec.structs import replace
@@ -102,14 +102,17 @@ class WorkspaceLimits(Struct, frozen=True, gc=False):
         return ((per_minute("workspace_rate_limit", "workspace", cap), workspace_id),)
 
     def dues_of_plan(
-        self, workspace_id: str, payer_id: str, is_key: bool, categories: tuple[str | None, ...]
+        self, workspace_id: str, payer_id: str, is_key: bool, categories: Container[str | None] = ()
     ) -> tuple[Due, ...]:
-        """Return the plan's limits on a request of a user, or of a key and its successors."""
+        """Return the plan's limits on a user, or on a key and its successors.
+
+        With `categories`, return only those that count such a request.
+        """
         others = "user" if is_key else "key"
         return tuple(
             (limit, limit.subject_for(workspace_id if limit.per == "workspace" else payer_id))
             for limit in self.plan_limits
-            if limit.category in categories and limit.per != others
+            if limit.per != others and (not categories or limit.category in categories)
         )
 
 

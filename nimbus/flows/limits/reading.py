@@ -43,9 +43,8 @@ async def read_limits(service: Service, caller: Caller) -> tuple[str | None, lis
     else:
         own = await workspaces.ask(caller.home_id, ListOwnDues(caller))
         readings = _emptiest_of_each_name(await _read(service, caller.home_id, own))
-        categories = tuple(each.category for each in limits.plan_limits)
         payer_id, is_key = caller.lineage_id or caller.subject, caller.session is None
-        of_plan = limits.dues_of_plan(here, payer_id, is_key, categories)
+        of_plan = limits.dues_of_plan(here, payer_id, is_key)
     counted = dict(await _read(service, here, of_plan))
     readings += [LimitReading(each, counted.get(each)) for each in limits.plan_limits]
     return limits.plan, readings

@@ -9,7 +9,7 @@ from urllib.parse import urlencode
 
 from msgspec import UNSET
 
-from nimbus.actors.messages.key_limits import ListKeyDues
+from nimbus.actors.messages.limits import ListKeyDues
 from nimbus.domain.errors import Problem, invalid
 from nimbus.domain.scopes import ADMIN
 from nimbus.domain.times import format_time, parse_time

@@ -3,7 +3,7 @@
 from collections import Counter
 from typing import NamedTuple
 
-from nimbus.actors.messages.key_limits import CountKeys
+from nimbus.actors.messages.limits import CountKeys
 from nimbus.domain.limits.quota import MONTH_US, date_of, day_of, period_around
 from nimbus.domain.limits.usage import SHADOW
 from nimbus.flows.limits.reading import read_limits, read_tallies
