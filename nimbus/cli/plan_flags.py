@@ -8,7 +8,8 @@ from typing import Any
 import msgspec
 
 from nimbus.domain.errors import SetupError, quote, suggest
-from nimbus.domain.text import fold, trim
+from nimbus.domain.limits.terms import fold_name
+from nimbus.domain.text import trim
 
 _NUMBER = re.compile(r"\d{1,20}|\d{1,3}(?:[_, ]\d{3}){1,6}", re.ASCII)
 
@@ -54,8 +55,8 @@ def add_plan_flags(create: argparse.ArgumentParser, update: argparse.ArgumentPar
 def edited_overrides(stored: Mapping[str, int], arguments: argparse.Namespace) -> dict[str, int]:
     """Return the stored overrides with the flags applied. Those that no flag names are kept."""
     for name in arguments.remove_override:
-        if fold(name) not in map(fold, stored):
+        if fold_name(name) not in map(fold_name, stored):
             raise SetupError(f"It has no override {quote(name)}.{suggest(name, stored)}")
     given = dict(arguments.override)
-    named = {fold(name) for name in (*arguments.remove_override, *given)}
-    return {name: value for name, value in stored.items() if fold(name) not in named} | given
+    named = {fold_name(name) for name in (*arguments.remove_override, *given)}
+    return {name: value for name, value in stored.items() if fold_name(name) not in named} | given

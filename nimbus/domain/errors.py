@@ -157,16 +157,18 @@ def rate_limited(retry_after_seconds: int, what: str = "requests") -> Problem:
     return Problem(429, "rate_limited", detail, retry_after_seconds)
 
 
-def over_limit(limit_name: str, retry_after_seconds: int, *, is_quota: bool) -> Problem:
+def over_limit(limit_name: str, retry_after_seconds: int) -> Problem:
     problem = rate_limited(retry_after_seconds)
-    if is_quota:
-        problem.code = "quota_exceeded"
-        problem.detail = (
-            f"The quota {limit_name!r} is used up. It starts afresh in {retry_after_seconds} s, "
-            "or ask for a larger plan."
-        )
     problem.members["limit_name"] = limit_name
     return problem
+
+
+def quota_exceeded(
+    limit_name: str, retry_after_seconds: int, cost: int, left: int, reset_at: str
+) -> Problem:
+    state = f"has {left} left, and this request costs {cost}" if left else "is used up"
+    detail = f"The quota {limit_name!r} {state}. Wait until {reset_at}, or ask for a larger plan."
+    return Problem(429, "quota_exceeded", detail, retry_after_seconds, limit_name=limit_name)
 
 
 def cost_too_high(cost: int, limit_name: str, most: int) -> Problem:

@@ -17,6 +17,7 @@ from nimbus.domain.limits.plans import (
 )
 from nimbus.domain.limits.quota import HIGHEST_QUOTA
 from nimbus.domain.limits.terms import (
+    fold_name,
     parse_category,
     parse_short_name,
     parse_whole_number,
@@ -44,10 +45,10 @@ def _parse_per(value: object) -> Per:
     if not isinstance(value, str):
         raise ValueError('give "workspace", "key", "user" or "credential".')
     for per in _PERS:
-        if per == fold(value):
+        if per == fold_name(value):
             return per
     hint = nearest(value, _PERS)
-    if fold(value) in ("ip", "address"):
+    if fold_name(value) in ("ip", "address"):
         hint = " To limit by address, give a public route a rate_limit."
     raise ValueError(f"a limit cannot be per {quote(value)}.{hint}")
 

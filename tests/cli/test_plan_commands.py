@@ -117,6 +117,9 @@ async def test_the_doctor_finds_an_override_that_a_route_has_outgrown(
     rules_in(tmp_path, RULES.replace("cost = 10", "cost = 20"))
     await operate(settings, "doctor")
     assert "monthly must be at least 20" in capsys.readouterr().out
+    rules_in(tmp_path, RULES.replace("monthly", "calls"))
+    await operate(settings, "doctor")
+    assert "an override of 'monthly', which has no effect" in capsys.readouterr().out
 
 
 async def test_a_bill_that_fails_or_has_no_database_prints_nothing(

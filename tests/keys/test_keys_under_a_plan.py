@@ -4,8 +4,8 @@ from collections import Counter
 
 import pytest
 
-from nimbus.actors.messages.key_limits import CountKeys
 from nimbus.actors.messages.keys import CreateKey
+from nimbus.actors.messages.limits import CountKeys
 from nimbus.domain.access.callers import Author, operator_in
 from nimbus.domain.errors import Problem
 from nimbus.domain.times import format_time

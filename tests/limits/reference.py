@@ -1,12 +1,13 @@
 """The limits as the docs state them, in exact fractions and calendar dates, with nothing clever."""
 
 import math
-from datetime import UTC, datetime, timedelta
+from collections import Counter
+from datetime import UTC, date, datetime, time, timedelta
 from fractions import Fraction
 
 
-def _period_end(window, now):
-    midnight = datetime.fromtimestamp(math.floor(now), UTC).replace(hour=0, minute=0, second=0)
+def _period_end(window, day):
+    midnight = datetime.combine(day, time(), UTC)
     if window == "day":
         return int((midnight + timedelta(days=1)).timestamp())
     return int((midnight.replace(day=28) + timedelta(days=4)).replace(day=1).timestamp())
@@ -30,12 +31,21 @@ class _Bucket:
 
 class _Quota:
     def __init__(self):
-        self.spent, self.ends_at = 0, 0
+        self.by_day, self.today = Counter(), date.min
 
     def look(self, limit, now):
         self.size, self.at = limit.limit, now
-        if now >= self.ends_at:
-            self.spent, self.ends_at = 0, _period_end(limit.window, now)
+        self.today = max(self.today, datetime.fromtimestamp(math.floor(now), UTC).date())
+        self.first = self.today if limit.window == "day" else self.today.replace(day=1)
+        self.ends_at = _period_end(limit.window, self.today)
+
+    @property
+    def spent(self):
+        return sum(cost for day, cost in self.by_day.items() if day >= self.first)
+
+    @spent.setter
+    def spent(self, total):
+        self.by_day[self.today] += total - self.spent
 
     def wait(self, price):
         return math.ceil(self.ends_at - self.at) if price and self.spent + price > self.size else 0

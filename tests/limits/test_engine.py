@@ -29,7 +29,7 @@ def at(text):
 
 
 def some_limits(chance, windows):
-    """A limit keeps its window, and may change its size at any step."""
+    """Returns limits of new sizes, with these windows."""
     own = per_minute("key_rate_limit", "key", chance.choice(SIZES[2:]))
     limits = [own, per_minute("workspace_rate_limit", "workspace", chance.choice(SIZES[2:]))]
     for name, window in windows.items():
@@ -55,7 +55,7 @@ def story(chance, home, steps, keeps_windows=True):
         if step == 0 or chance.random() < 0.15:
             if step == 0 or not keeps_windows:
                 windows = {name: chance.choice(each) for name, each in choices.items()}
-            limits = some_limits(chance, windows)
+            limits = some_limits(chance, windows | {"e": chance.choice(["day", "month"])})
         now_us += chance.choice([*PAUSES_US, -SECOND_US, -90 * SECOND_US])
         if not keeps_windows and chance.random() < 0.02:
             now_us += chance.choice([-400, 400]) * DAY_US
@@ -168,3 +168,14 @@ def test_a_clock_that_was_years_ahead_does_not_hold_a_quota_for_years():
     spend(quota, "day", "2099-01-01T00:00:00", 10)
     assert spend(quota, "day", "2027-01-01T23:00:00") == 3600
     assert spend(quota, "day", "2027-01-02T00:00:00") == 0
+
+
+def test_a_quota_has_the_true_count_when_it_changes_between_day_and_month():
+    quota = Quota()
+    assert spend(quota, "month", "2027-01-05T12:00:00", 7) == 0
+    assert spend(quota, "month", "2027-01-06T12:00:00", 1) == 0
+    assert spend(quota, "day", "2027-01-06T12:00:00", 9) == 0
+    assert spend(quota, "day", "2027-01-06T12:00:00") == 12 * 3600
+    assert spend(quota, "day", "2027-01-07T12:00:00") == 0
+    assert spend(quota, "month", "2027-01-31T12:00:00") == 12 * 3600
+    assert quota.spent_in_period == 18

@@ -136,7 +136,7 @@ class BucketServer:
         (limit, subject), workspace_id = due, charge.workspace_id
         counter = self.stored.setdefault((workspace_id, subject), limit.counter())
         if limit.is_quota and (seen := known(workspace_id, subject)).progress > counter.progress:
-            counter = self.stored[workspace_id, subject] = Quota(seen.spent, seen.day)
+            counter = self.stored[workspace_id, subject] = Quota(*seen.figures)
         counter.advance(limit.limit, now_us, limit.window_us, limit.burst)
         return counter
 

@@ -1,8 +1,12 @@
 """What the operator sets on a workspace, and what its admins may set under a plan."""
 
+import json
+import re
+
 import pytest
 
-from tests.support.harness import expect, expect_invalid
+from tests.support.console import signed_in
+from tests.support.harness import GATEWAY_TOKEN, expect, expect_invalid
 from tests.workspaces.plans import EXPORT, assign, rules_in
 
 one_deployment = pytest.mark.deployments("sqlite-fast")
@@ -54,6 +58,10 @@ async def test_a_mistake_is_named_and_changes_nothing(nimbus, admin):
     before = expect(await nimbus.operator.get("operator/workspaces/"), 200)
     for field, value, cause in (
         ("plan", "proo", "Did you mean 'pro'?"),
+        ("plan", "x" * 10_000, "unknown plan 'xxx"),
+        ("limit_overrides", {"x" * 10_000: 1}, "unknown limit 'xxx"),
+        ("metadata", {"a": [[]] * 200}, "200 objects and lists"),
+        ("metadata", {"a": json.loads("[" * 16 + "]" * 16)}, "16 deep"),
         ("plan", "", "Known here: free, pro."),
         ("limit_overrides", {"montly": 50}, "Did you mean 'monthly'?"),
         ("limit_overrides", {"daily": 50}, "unknown limit 'daily'"),
@@ -120,3 +128,36 @@ async def test_a_form_that_is_saved_unchanged_does_not_hold_back_a_larger_plan(n
     assert expect(await admin.patch(path, form), 200) == shown
     upgraded = await assign(nimbus, admin.home, plan="pro")
     assert (upgraded["key_rate_limit"], upgraded["user_rate_limit"]) == (1000, 120)
+
+
+@one_deployment
+async def test_limits_from_a_larger_plan_return_with_it(nimbus, admin):
+    await assign(nimbus, admin.home, plan="pro")
+    path = f"workspaces/{admin.home}/"
+    expect(await admin.patch(path, {"key_rate_limit": 200}), 200)
+    edited, rotated = await admin.new_key(rate_limit=900), await admin.new_key(rate_limit=900)
+    await assign(nimbus, admin.home, plan="free")
+    expect(await admin.patch(path, {"name": "B", "key_rate_limit": 100}), 200)
+    expect(await admin.patch(edited.path, {"name": "b", "rate_limit": 100}), 200)
+    successor = expect(await admin.post(rotated.path + "rotate/", {"grace_seconds": 0}), 201)
+    assert successor["rate_limit"] == 100
+    assert (await assign(nimbus, admin.home, plan="pro"))["key_rate_limit"] == 200
+    for key in (edited, nimbus.client(successor["key"])):
+        assert expect(await key.get("auth/limits/"), 200)["results"][0]["limit"] == 900
+
+
+@one_deployment
+async def test_the_console_s_form_leaves_a_limit_that_is_not_set_empty(nimbus, enterprise_admin):
+    page = (await (await signed_in(nimbus, enterprise_admin)).get("settings/")).text
+    (field,) = re.findall(r'<input[^>]*name="key_rate_limit"[^>]*>', page)
+    assert ('placeholder="600"' in field, 'value="600"' in field) == (True, False)
+
+
+@pytest.mark.deployments("sqlite-fast", "cluster")
+async def test_a_batch_s_keys_reach_a_quota_in_the_order_of_its_items(nimbus, admin):
+    keys = [await admin.new_key(), await admin.new_key()]
+    items = [{"token": key.token, "cost": 7, "method": "POST"} for key in keys * 4]
+    answer = await nimbus.client(GATEWAY_TOKEN).post("auth/verify/batch/", {"requests": items})
+    results = expect(answer, 200)["results"]
+    assert [each["status"] for each in results] == [200] * 4 + [429] * 4
+    assert "has 2 left, and this request costs 7. Wait until 2027-02-01" in results[4]["detail"]

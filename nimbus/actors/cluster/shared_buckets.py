@@ -17,6 +17,11 @@ from nimbus.storage.cluster.redis_buckets import BucketStore
 from nimbus.storage.cluster.redis_script import Bill
 
 
+def _shares_a_limit(verdict: Verdict) -> bool:
+    charge = verdict.pending_charge
+    return charge is not None and any(limit.per == "workspace" for limit, _ in charge.dues)
+
+
 class SharedBuckets:
     def __init__(
         self,
@@ -79,12 +84,15 @@ class SharedBuckets:
         runs: list[tuple[Charge, list[Verdict]]] = []
         last_runs: dict[str, tuple[Charge, list[Verdict]]] = {}
         for verdicts in batch:
+            # So are a batch's items, if its credentials compete for a limit of their workspace.
+            keeps_order = len(verdicts) > 1 and any(map(_shares_a_limit, verdicts))
             for verdict in verdicts:
                 if (charge := verdict.pending_charge) is not None:
-                    run = last_runs.get(charge.payer_id)
+                    queue = charge.workspace_id if keeps_order else charge.payer_id
+                    run = last_runs.get(queue)
                     if run is None or (run[0] is not charge and run[0] != charge):
                         runs.append(run := (charge, []))
-                        last_runs[charge.payer_id] = run
+                        last_runs[queue] = run
                     run[1].append(verdict)
         now_us = self._now_us()
         found = await self._counters_of([(charge, len(some)) for charge, some in runs], now_us)
@@ -106,7 +114,7 @@ class SharedBuckets:
             if type(counter) is Quota:
                 self._quotas.put(charge.workspace_id, subject, counter)
                 unsaved = ledger.touch(subject, Quota)
-                unsaved.spent, unsaved.day = counter.spent, counter.day
+                unsaved.spent, unsaved.day, unsaved.spent_earlier = counter.figures
         is_session = charge.payer_id != charge.credential_id  # seen even when it is refused
         if charge.credential_id and (paid or is_session):
             meter = ledger.touch(charge.credential_id)

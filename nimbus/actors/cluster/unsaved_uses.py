@@ -37,7 +37,7 @@ def _statements(shares: list[_Share]) -> list[Statement]:
         if isinstance(entry, Meter):
             meters[workspace_id, subject] = entry
         elif isinstance(entry, Quota):
-            quotas.append((workspace_id, subject, entry.spent, entry.day))
+            quotas.append((workspace_id, subject, *entry.figures))
         elif isinstance(entry, Tally) and (place := parse_tally_subject(subject)):
             tallies.append((workspace_id, *place, entry.requests, entry.cost))
     return [add_uses(meters), *put_quotas(quotas), *add_tallies(tallies)]

@@ -36,6 +36,13 @@ def _with_effective_limit(draft: Draft, key: ApiKey) -> ApiKey:
     return replace(key, rate_limit=draft.state.limits.own_limit_of(key))
 
 
+def _with_stored_limit(draft: Draft, key: ApiKey, stored: ApiKey) -> ApiKey:
+    """Under a plan, keep an unchanged limit as stored, so that it returns with a larger plan."""
+    limits = draft.state.limits
+    is_unchanged = limits.plan is not None and key.rate_limit == limits.own_limit_of(stored)
+    return replace(key, rate_limit=stored.rate_limit) if is_unchanged else key
+
+
 def _role_of_caller(draft: Draft) -> Role:
     if draft.caller.is_admin:
         return "admin"
@@ -239,6 +246,7 @@ class EditKey(Change[ApiKey]):
             _require_room_for_key(draft)
         if "rate_limit" not in self.terms:
             key = replace(key, rate_limit=stored.rate_limit)
+        key = _with_stored_limit(draft, key, stored)
         _update(draft, key, "api_key.updated")
         _audit_terms(draft, "api_key.updated", key, self.terms)
         return key
@@ -290,7 +298,7 @@ class RotateKey(Change[ApiKey]):
         if draft.caller.type != "operator":
             role = _role_of_caller(draft)
             successor = replace(successor, created_by=draft.caller.user_id, creator_role=role)
-        _insert(draft, successor)
+        _insert(draft, _with_stored_limit(draft, successor, old))
         old = replace(old, replaced_by=successor.id)
         if self.grace_seconds:
             grace_ends_at = now + self.grace_seconds

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from functools import partial
 
+import trio
 from msgspec import Struct
 from msgspec.structs import replace
 
@@ -27,6 +28,7 @@ from nimbus.storage.tables.throttles import StoredThrottle
 from nimbus.storage.tables.users import require_unchanged
 
 _MOST_TOKENS_IN_GRACE = 128
+_SUBJECTS_PER_TURN = 1000
 # Each refresh is a write. This is not the rate limit, so a rate-limited user can still refresh.
 _REFRESHES = StoredThrottle("refreshes", burst=120, every_seconds=0.5)
 # A refresh writes only these columns, since an account change may just have written the others.
@@ -211,7 +213,13 @@ class ForgetExpired(Change[None]):
         sessions = draft.state.sessions.values()
         expired = [session.id for session in sessions if session.expires_at <= draft.now]
         draft.then(partial(draft.state.drop_sessions, expired))
-        draft.then(partial(draft.state.ledger.forget_lapsed, draft.now))
+        subjects = draft.state.ledger.subjects()
+        for start in range(0, len(subjects), _SUBJECTS_PER_TURN):
+            if start:
+                await trio.lowlevel.checkpoint()
+            some = subjects[start : start + _SUBJECTS_PER_TURN]
+            # This needs no commit, since it changes no verdict.
+            draft.state.ledger.forget_lapsed(some, draft.now)
 
 
 class ExtendSession(Change[None]):

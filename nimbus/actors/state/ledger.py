@@ -3,7 +3,7 @@
 The supervisor holds them, so a crash of the actor refills no bucket and frees no quota.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from copy import copy
 from typing import Any
 
@@ -33,6 +33,7 @@ class Ledger:
         """The use on such days, after a clock was set back. It waits for `load_tallies`."""
         self._on_change = on_change
         self._entries: dict[str, Any] = {}
+        self._tally_subjects: set[str] = set()  # so that reading them visits no other entry
         # A used entry passes through these three in order, until its own row is written.
         self._changed: dict[str, Any] = {}
         self._journalled: dict[str, Any] = {}
@@ -70,21 +71,25 @@ class Ledger:
             subject = tally_subject(day_of(now), outcome)
             if outcome is ALLOWED:
                 self._allowed_day, self._allowed_subject = now // DAY_SECONDS, subject
-        tally = self._changed.get(subject) or self.touch(subject, Tally)
+        tally = self._changed.get(subject) or self._touch_tally(subject)
         tally.requests += 1
         tally.cost += cost
+
+    def _touch_tally(self, subject: str) -> Any:
+        self._tally_subjects.add(subject)
+        return self.touch(subject, Tally)
 
     def load_tallies(self, first_day: int, stored: Entries) -> None:
         """Take the stored tallies from that day on, and add the use that has waited for them."""
         self.restore(stored)
         self.first_day = first_day
         for place in [each for each in self.early if each[0] >= first_day]:
-            self.touch(tally_subject(*place), Tally).add(self.early.pop(place))
+            self._touch_tally(tally_subject(*place)).add(self.early.pop(place))
 
     def tallies(self) -> Tallies:
-        """Return copies of the tallies in memory."""
-        found = ((name, each) for name, each in self._entries.items() if type(each) is Tally)
-        return {place: copy(each) for name, each in found if (place := parse_tally_subject(name))}
+        """Return copies of the tallies that this ledger has added to."""
+        places = {subject: parse_tally_subject(subject) for subject in self._tally_subjects}
+        return {place: copy(self._entries[subject]) for subject, place in places.items() if place}
 
     def restore(self, stored: Entries) -> None:
         """Take a stored entry if we have none, or if another process has used it more since."""
@@ -112,10 +117,14 @@ class Ledger:
     def _is_unsaved(self, subject: str) -> bool:
         return subject in self._changed or subject in self._journalled or subject in self._saving
 
-    def forget_lapsed(self, now: float) -> None:
+    def subjects(self) -> list[str]:
+        return list(self._entries)
+
+    def forget_lapsed(self, subjects: Iterable[str], now: float) -> None:
         """Drop the plan's counters that are as good as new, such as those of revoked keys."""
-        for subject, entry in [each for each in self._entries.items() if "/" in each[0]]:
-            if not self._is_unsaved(subject) and _has_lapsed(entry, now):
+        for subject in subjects:
+            is_candidate = "/" in subject and not self._is_unsaved(subject)
+            if is_candidate and _has_lapsed(self._entries.get(subject), now):
                 del self._entries[subject]
 
     def clear(self) -> None:

@@ -3,7 +3,7 @@
 import time
 
 from nimbus.cli.doctor.findings import Findings, fault, warning
-from nimbus.domain.access.plan_settings import check_overrides
+from nimbus.domain.access.plan_settings import check_overrides, override_ranges
 from nimbus.domain.errors import Problem, SetupError
 from nimbus.flows.sso.saml_requests import require_saml
 from nimbus.flows.startup.master_key import find_master_key, find_previous_key, master_key_missing
@@ -78,6 +78,11 @@ def _check_plans(settings: Settings, connection: BlockingConnection) -> Findings
                 check_overrides(plan, workspace.limit_overrides, rules)
             except Problem as problem:
                 yield warning(f"The workspace {workspace.id}: {problem}")
+            for name in sorted(workspace.limit_overrides.keys() - override_ranges(plan).keys()):
+                yield warning(
+                    f"The workspace {workspace.id} has an override of {name!r}, which has no "
+                    f"effect, because the plan {plan.name!r} has no such limit."
+                )
 
 
 def _check_contents(settings: Settings, connection: BlockingConnection) -> Findings:

@@ -17,9 +17,9 @@ from nimbus.domain.limits.plans import (
     limits_on,
 )
 from nimbus.domain.limits.quota import HIGHEST_QUOTA
+from nimbus.domain.limits.terms import fold_name
 from nimbus.domain.limits.workspace_limits import MOST_KEYS, WorkspaceLimits, with_overrides
 from nimbus.domain.records import Workspace
-from nimbus.domain.text import fold
 
 GIVE_THE_FILE = "While the server is stopped, a command needs its rules file: give --routes."
 
@@ -28,9 +28,9 @@ def _known_name(given: str, known: Collection[str], field: str, what: str) -> st
     """Return the name as the rules file spells it, whatever its case and stray spaces here."""
     if given in known:
         return given
-    if len(alike := [name for name in known if fold(name) == fold(given)]) == 1:
+    if len(alike := [name for name in known if fold_name(name) == fold_name(given)]) == 1:
         return alike[0]
-    hint = suggest(fold(given), known) or f" Known here: {', '.join(known)}."
+    hint = suggest(fold_name(given), known) or f" Known here: {', '.join(known)}."
     raise invalid(field, f"unknown {what} {quote(given)}.{hint}")
 
 
@@ -41,7 +41,7 @@ def _plan_name(given: str, plans: Plans) -> str:
     return _known_name(given, plans.by_name, "plan", "plan")
 
 
-def _ranges(plan: Plan) -> dict[str, range]:
+def override_ranges(plan: Plan) -> dict[str, range]:
     """Return the values that an override may have, by each name that it may have."""
     rate, quota = range(1, HIGHEST_LIMIT + 1), range(1, HIGHEST_QUOTA + 1)
     ranges = {each.name: quota if each.is_quota else rate for each in plan.limits}
@@ -50,7 +50,7 @@ def _ranges(plan: Plan) -> dict[str, range]:
 
 def check_overrides(plan: Plan, overrides: Mapping[str, int], rules: Iterable[Rule]) -> None:
     """Raise 400 for an override that is out of range, or would shut a route for good."""
-    for name, allowed in _ranges(plan).items():
+    for name, allowed in override_ranges(plan).items():
         if name in overrides and overrides[name] not in allowed:
             reason = f"{name} must be from {allowed[0]:,} to {allowed[-1]:,}."
             raise invalid("limit_overrides", reason)
@@ -75,14 +75,16 @@ def _named_overrides(
                 cause = f"no rules file has the plan {name!r}" if name else "there is no plan"
                 advice = "Set a plan first." if plans.by_name else GIVE_THE_FILE
                 raise invalid("limit_overrides", f"{cause} to override. {advice}")
-            known = _ranges(plans.by_name[name])
+            known = override_ranges(plans.by_name[name])
             limit_name = _known_name(limit_name, known, "limit_overrides", "limit")
         if overrides.setdefault(limit_name, value) != value:
             raise invalid("limit_overrides", f"give {limit_name} once.")
     return overrides
 
 
-def _within_plan(workspace: Workspace, given: Collection[str], plans: Plans) -> Workspace:
+def _within_plan(
+    workspace: Workspace, stored: Workspace, given: Collection[str], plans: Plans
+) -> Workspace:
     unset = replace(workspace, user_rate_limit=None, key_rate_limit=None)
     limits = WorkspaceLimits.of(unset, plans)
     ceilings = {"user_rate_limit": limits.user_ceiling, "key_rate_limit": limits.key_ceiling}
@@ -95,9 +97,12 @@ def _within_plan(workspace: Workspace, given: Collection[str], plans: Plans) -> 
                 f"the plan {limits.plan!r} allows {ceiling} at most. The operator can raise it."
             )
             raise plan_limit(name, reason)
-        # A form sends back the plan's own figure. If stored, it would hold back a larger plan.
+        # A form sends back the plan's own figure. If stored, it would hold back a larger plan, or
+        # replace a higher limit that the admin chose for one.
         if value == getattr(limits, name):
-            workspace = replace(workspace, **{name: None})
+            earlier = getattr(stored, name) or 0
+            is_capped = ceiling is not None and earlier > ceiling
+            workspace = replace(workspace, **{name: earlier if is_capped else None})
     return workspace
 
 
@@ -115,4 +120,4 @@ def with_settings(stored: Workspace, values: Mapping[str, Any], rules: RuleTree)
         if name is not None and name in plans.by_name:
             check_overrides(plans.by_name[name], overrides, rules)
         workspace = replace(workspace, limit_overrides=overrides)
-    return _within_plan(workspace, values, plans)
+    return _within_plan(workspace, stored, values, plans)

@@ -51,7 +51,7 @@ class QuotaAlerts:
         if not queue or (len(queue) < _MOST_OF_ONE_WORKSPACE and self._waiting < _MOST_WAITING):
             self._noted.put(name, True)
             self._waiting += 1
-            queue.append(QuotaAlert(*name, limit, quota.spent, payer_id))
+            queue.append(QuotaAlert(*name, limit, quota.spent_in_period, payer_id))
 
     def next_in_turn(self) -> QuotaAlert | None:
         """Return the next workspace's oldest alert, which stays queued until `remove`."""

@@ -17,6 +17,7 @@ from nimbus.domain.limits.bucket import SECOND_US, LimitStatus
 from nimbus.domain.limits.plans import Counter, Due, Limit
 from nimbus.domain.limits.quota import HIGHEST_QUOTA, Quota
 from nimbus.domain.limits.usage import ALLOWED, SHADOW
+from nimbus.domain.times import format_time
 
 CounterOf = Callable[[str, Any], Any]
 """Returns a subject's counter, and makes one of the given class if there is none."""
@@ -96,10 +97,15 @@ def _refuse(
     if refuser is None:
         return None
     limit, counter = refuser
-    refusal = errors.over_limit(limit.name, longest_wait, is_quota=limit.is_quota)
+    status = counter.limit_status()
+    if limit.is_quota:
+        figures = charge.cost, status.remaining, format_time(status.reset_at)
+        refusal = errors.quota_exceeded(limit.name, longest_wait, *figures)
+    else:
+        refusal = errors.over_limit(limit.name, longest_wait)
     if charge.is_tallied:
         books.tally(refusal.code, 0, now)
-    return counter.limit_status(), refusal
+    return status, refusal
 
 
 def _note_admission(charge: Charge, low: tuple[_Low, ...], books: Books, now: float) -> None:

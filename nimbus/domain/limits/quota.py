@@ -1,7 +1,8 @@
 """A quota counts what was spent in a day or a month, and starts afresh at midnight UTC.
 
-Its stored state is what was spent and the last day on which it was looked at. That day never moves
-back with the clock, so setting a clock back over midnight and forward again frees nothing.
+It always counts both, so the count stays true when another plan has the other window under the same
+name. It also stores the last day on which it was looked at. That day never moves back with the
+clock, so setting a clock back over midnight and forward again frees nothing.
 
 A cluster runs the same arithmetic in a Redis script, and a test checks that the results agree.
 """
@@ -47,12 +48,14 @@ def period_around(day: int, window_us: int) -> range:
 class Quota(Struct, gc=False):
     """Has the methods of a `Meter`, so that a verdict pays both alike."""
 
-    spent: int = 0
+    spent: int = 0  # in the month of `day`
     day: int = 0
+    spent_earlier: int = 0  # the part of `spent` from before `day`
     # `advance` sets the fields below, and they are not stored.
     limit: int = 0
     window_us: int = 0
     ends_at: int = 0
+    outside_period: int = 0  # the part of `spent` that this window does not count
     now_us: int = 0
 
     def advance(self, limit: int, now_us: int, window_us: int, burst: int = 0) -> int:
@@ -60,11 +63,22 @@ class Quota(Struct, gc=False):
         if today != self.day or window_us != self.window_us:
             last = today if self.day > today + MOST_DAYS_AHEAD else self.day
             self.day, self.window_us = max(last, today), window_us
-            period = period_around(self.day, window_us)
-            self.ends_at = period.stop * DAY_SECONDS
-            if last < period.start:
-                self.spent = 0
-        return limit - self.spent if limit > self.spent else 0
+            self.ends_at = period_around(self.day, window_us).stop * DAY_SECONDS
+            if last < today:
+                is_new_month = last < period_around(today, MONTH_US).start
+                self.spent = self.spent_earlier = 0 if is_new_month else self.spent
+            self.outside_period = self.spent_earlier if window_us == DAY_US else 0
+        left = limit - self.spent + self.outside_period
+        return left if left > 0 else 0
+
+    @property
+    def figures(self) -> tuple[int, int, int]:
+        """What is stored, in the order of the fields."""
+        return self.spent, self.day, self.spent_earlier
+
+    @property
+    def spent_in_period(self) -> int:
+        return self.spent - self.outside_period
 
     def wait_seconds(self, cost: int) -> int:
         return 0 if cost <= self.remaining() else self.ends_at - self.now_us // SECOND_US
@@ -73,7 +87,7 @@ class Quota(Struct, gc=False):
         self.spent += cost
 
     def remaining(self) -> int:
-        return self.limit - self.spent if self.limit > self.spent else 0
+        return max(self.limit - self.spent_in_period, 0)
 
     def limit_status(self) -> LimitStatus:
         return self.status_with(self.remaining())

@@ -16,7 +16,7 @@ from nimbus.domain.limits.plans import (
     first_too_small,
     limits_on,
 )
-from nimbus.domain.text import trim
+from nimbus.domain.text import fold, trim
 
 _LONGEST_NAME = 40
 # A name becomes part of a counter's subject and of an outcome, which "/", ":" and " " divide.
@@ -41,6 +41,11 @@ def parse_short_name(value: object) -> str:
             f"or a digit, not {quote(value)}."
         )
     return name
+
+
+def fold_name(text: str) -> str:
+    """Normalize what may be a name for comparison. Unlike `fold`, it takes text of any length."""
+    return fold(trim(text)[: 4 * _LONGEST_NAME + 1])
 
 
 def parse_category(value: object) -> str:

@@ -22,6 +22,8 @@ S = TypeVar("S", bound=Struct)
 
 _MOST_PARAMETERS = 50
 _LARGEST_METADATA = 4096
+# A guarded application builds each one for every request, on the loop that all tenants share.
+_MOST_CONTAINERS, _DEEPEST_METADATA = 200, 16
 
 
 def parse_id(text: str) -> str:
@@ -34,6 +36,15 @@ def _parse_metadata(given: dict[str, Any]) -> dict[str, Any] | None:
     """An empty object is stored as None, so that a verdict leaves it out."""
     if len(msgspec.json.encode(given)) > _LARGEST_METADATA:
         raise ValueError("use at most 4 KiB.")
+    level: list[Any] = [given]
+    count = depth = 0
+    while level := [each for each in level if isinstance(each, dict | list)]:
+        count, depth = count + len(level), depth + 1
+        if count > _MOST_CONTAINERS or depth > _DEEPEST_METADATA:
+            raise ValueError(
+                f"use at most {_MOST_CONTAINERS} objects and lists, {_DEEPEST_METADATA} deep."
+            )
+        level = [item for each in level for item in (each.values() if type(each) is dict else each)]
     return given or None
 
 

@@ -12,7 +12,14 @@ import msgspec
 from nimbus.domain.limits.bucket import SECOND_US, Meter
 from nimbus.domain.limits.charging import Charge
 from nimbus.domain.limits.plans import Counter
-from nimbus.domain.limits.quota import DAY_SECONDS, DAY_US, MOST_DAYS_AHEAD, Quota, period_around
+from nimbus.domain.limits.quota import (
+    DAY_SECONDS,
+    DAY_US,
+    MONTH_US,
+    MOST_DAYS_AHEAD,
+    Quota,
+    period_around,
+)
 
 Bill = tuple[Charge, int]
 """A charge, and how many requests want to pay it."""
@@ -60,46 +67,48 @@ local function read_bucket(key, window, size)
   return tokens, units
 end
 
-local function read_quota(key, first_day, spent, day)
+local function read_quota(key, first_of_month, spent, day, earlier)
   if day > today + {MOST_DAYS_AHEAD} then day = today end
   local stored = redis.call('GET', key)
   if stored then
-    local own_spent, own_day = struct.unpack('<dd', stored)
+    local own_spent, own_day, own_earlier = struct.unpack('<ddd', stored)
     if own_day > today + {MOST_DAYS_AHEAD} then own_day = today end
     if own_day > day or (own_day == day and own_spent > spent) then
-      spent, day = own_spent, own_day
+      spent, day, earlier = own_spent, own_day, own_earlier
     end
   end
-  if day < first_day then spent = 0 end
-  return spent, math.max(day, today)
+  if day >= today then return spent, day, earlier end
+  if day < first_of_month then spent = 0 end
+  return spent, today, spent
 end
 
+-- Each due gives three figures: a bucket's whole tokens, its units and 0, or those of a quota.
 local found, count = {{}}, 0
 for _, bill in ipairs(cmsgpack.unpack(ARGV[3])) do
   local times, dues, first, rooms = bill[1], bill[2], count, {{}}
   for place, due in ipairs(dues) do
-    local key, price, shadow, limit, size, window = due[1], due[2], due[3], due[4], due[5], due[6]
-    local whole, part, left
+    local key, price, shadow, size, window = due[1], due[2], due[3], due[5], due[6]
+    local whole, part, earlier, left = 0, 0, 0, 0
     if window > 0 then
       whole, part = read_bucket(key, window, size)
       left = size - whole - (part > 0 and 1 or 0)
     else
-      whole, part = read_quota(key, due[7], due[8], due[9])
-      left = math.max(limit - whole, 0)
+      local is_daily = due[7]
+      whole, part, earlier = read_quota(key, unpack(due, 8))
+      left = math.max(size - whole + (is_daily and earlier or 0), 0)
     end
-    found[count + 1], found[count + 2], count = whole, part, count + 2
+    found[count + 1], found[count + 2], found[count + 3], count = whole, part, earlier, count + 3
     rooms[place] = price > 0 and divide(left, price) or times
     if not shadow then times = min(times, rooms[place]) end
   end
   for place, due in ipairs(dues) do
-    local key, price, limit, window = due[1], due[2], due[4], due[6]
-    local whole = found[first + 2 * place - 1] + price * min(times, rooms[place])
-    local part = found[first + 2 * place]
+    local key, price, limit, window, last = due[1], due[2], due[4], due[6], first + 3 * place
+    local whole, part = found[last - 2] + price * min(times, rooms[place]), found[last - 1]
     if window > 0 then
       local seconds = floor((whole + 1) * window / limit) + 1 + spare_seconds
       redis.call('SET', key, struct.pack('<ddddd', limit, part, now, whole, window), 'EX', seconds)
     else
-      redis.call('SET', key, struct.pack('<dd', whole, part), 'EX', {DAY_SECONDS})
+      redis.call('SET', key, struct.pack('<ddd', whole, part, found[last]), 'EX', {DAY_SECONDS})
     end
   end
 end
@@ -110,6 +119,7 @@ return cmsgpack.pack(found)
 def encode_bills(bills: Sequence[Bill], known: KnownQuota, now_us: int) -> tuple[int, bytes]:
     """Return the script's arguments that follow the time."""
     today, listed = now_us // DAY_US, []
+    month = period_around(today, MONTH_US)
     for charge, times in bills:
         workspace_id, dues = charge.workspace_id, list[tuple[object, ...]]()
         for limit, subject in charge.dues:
@@ -123,21 +133,21 @@ def encode_bills(bills: Sequence[Bill], known: KnownQuota, now_us: int) -> tuple
             if limit.counter is Meter:
                 dues.append((*due, limit.window_us // SECOND_US))
             else:
-                quota, period = known(workspace_id, subject), period_around(today, limit.window_us)
-                dues.append((*due, 0, period.start, quota.spent, quota.day))
+                figures = known(workspace_id, subject).figures
+                dues.append((*due, 0, limit.window_us == DAY_US, month.start, *figures))
         listed.append((times, dues))
     return today, msgspec.msgpack.encode(listed)
 
 
 def decode_counters(bills: Sequence[Bill], reply: bytes, now_us: int) -> list[list[Counter]]:
     figures = iter(msgspec.msgpack.decode(reply, type=list[int]))
-    pairs = zip(figures, figures, strict=True)
+    triples = zip(figures, figures, figures, strict=True)
     return [
         [
             Meter(limit.limit, whole * limit.window_us + part, now_us, limit.window_us, limit.burst)
             if limit.counter is Meter
-            else Quota(whole, part)
-            for (limit, _), (whole, part) in zip(charge.dues, pairs, strict=False)
+            else Quota(whole, part, earlier)
+            for (limit, _), (whole, part, earlier) in zip(charge.dues, triples, strict=False)
         ]
         for charge, _ in bills
     ]

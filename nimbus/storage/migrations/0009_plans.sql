@@ -11,12 +11,14 @@ ALTER TABLE api_keys ADD COLUMN disabled_by_admin BOOLEAN NOT NULL DEFAULT FALSE
 ALTER TABLE api_keys ADD COLUMN metadata TEXT;
 CREATE INDEX api_keys_by_lineage ON api_keys (lineage_id) WHERE lineage_id IS NOT NULL;
 
--- Days are numbered from 1 January 1970, in UTC.
+-- Days are numbered from 1 January 1970, in UTC. Of what was spent in the month of that day,
+-- spent_earlier is the part from before it.
 CREATE TABLE quotas (
     workspace_id TEXT NOT NULL,
     subject TEXT NOT NULL,
     spent BIGINT NOT NULL,
     day BIGINT NOT NULL,
+    spent_earlier BIGINT NOT NULL,
     PRIMARY KEY (workspace_id, subject)
 );
 CREATE INDEX quotas_by_day ON quotas (day);

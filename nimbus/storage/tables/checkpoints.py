@@ -26,7 +26,7 @@ Entry = tuple[str, str, Sequence[Any]]
 _FIGURES: dict[type, "attrgetter[Any]"] = {
     # Nimbus 0.1.0 stored the first five.
     Meter: attrgetter("limit", "debt", "updated_us", "uses", "last_used_at", "window_us", "burst"),
-    Quota: attrgetter("spent", "day"),
+    Quota: attrgetter("figures"),
     Tally: attrgetter("requests", "cost"),
 }
 
@@ -44,11 +44,12 @@ _UPSERT = (
 )
 _ROWS_PER_UPSERT = (256, 16, 1)
 _KEY_ID = f"substr(subject, 1, {len('key_') + ID_BODY_LENGTH})"
+_LIVE_KEY = "(SELECT 1 FROM api_keys WHERE {} = {} AND revoked_at IS NULL LIMIT 1)"
+# With EXISTS, PostgreSQL may read the keys and sessions of all workspaces into a hash table.
 _HAS_LIVE_OWNER = (
-    "(substr(subject, 1, 3) IN ('ws_', 'usr')"
-    f" OR EXISTS (SELECT 1 FROM api_keys WHERE id = {_KEY_ID} AND revoked_at IS NULL)"
-    f" OR EXISTS (SELECT 1 FROM api_keys WHERE lineage_id = {_KEY_ID} AND revoked_at IS NULL)"
-    " OR EXISTS (SELECT 1 FROM sessions WHERE id = subject))"
+    "CASE substr(subject, 1, 3) WHEN 'key' THEN"
+    f" coalesce({_LIVE_KEY.format('id', _KEY_ID)}, {_LIVE_KEY.format('lineage_id', _KEY_ID)})"
+    " WHEN 'ses' THEN (SELECT 1 FROM sessions WHERE id = subject) ELSE 1 END = 1"
 )
 
 
@@ -82,7 +83,7 @@ def save_entries(entries: Iterable[Entry]) -> list[Statement]:
     quotas: list[Row] = []
     tallies: list[Row] = []
     for workspace_id, subject, figures in entries:
-        if len(figures) > 2:
+        if len(figures) >= 5:
             meters.append((workspace_id, subject, pack(figures)))
         elif place := parse_tally_subject(subject):
             tallies.append((workspace_id, *place, *figures))
@@ -119,8 +120,8 @@ def live_meters(workspace_id: str) -> Statement:
 
 
 def live_quotas(workspace_id: str) -> Statement:
-    sql = f"SELECT subject, spent, day FROM quotas WHERE workspace_id = $1 AND {_HAS_LIVE_OWNER}"
-    return Statement(sql, (workspace_id,))
+    sql = "SELECT subject, spent, day, spent_earlier FROM quotas WHERE workspace_id = $1"
+    return Statement(f"{sql} AND {_HAS_LIVE_OWNER}", (workspace_id,))
 
 
 def meters_of(workspace_id: str, subjects: Sequence[str]) -> Statement:

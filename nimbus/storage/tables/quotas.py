@@ -9,24 +9,25 @@ from nimbus.storage.drivers.driver import Row, Statement
 
 # Nodes write what they last saw, in any order, so the newer count wins as in `Quota.progress`.
 _PUT = (
-    "INSERT INTO quotas (workspace_id, subject, spent, day) VALUES {}"
-    " ON CONFLICT (workspace_id, subject) DO UPDATE SET spent = excluded.spent, day = excluded.day"
+    "INSERT INTO quotas (workspace_id, subject, spent, day, spent_earlier) VALUES {}"
+    " ON CONFLICT (workspace_id, subject) DO UPDATE"
+    " SET spent = excluded.spent, day = excluded.day, spent_earlier = excluded.spent_earlier"
     " WHERE (excluded.day, excluded.spent) > (quotas.day, quotas.spent)"
     f" OR quotas.day > excluded.day + {MOST_DAYS_AHEAD}"
 )
 _READ_SOME = (
-    "SELECT workspace_id, subject, spent, day FROM quotas"
+    "SELECT workspace_id, subject, spent, day, spent_earlier FROM quotas"
     " WHERE (workspace_id, subject) IN (VALUES {})"
 )
 
 
 def put_quotas(rows: Sequence[Row]) -> Iterator[Statement]:
-    """Each row is a workspace's id, a subject, what was spent, and the day."""
+    """Each row is a workspace's id, a subject, and the quota's `figures`."""
     return for_rows(_PUT, rows)
 
 
 def parse_quotas(rows: Iterable[Row]) -> dict[str, Quota]:
-    return {subject: Quota(spent, day) for subject, spent, day in rows}
+    return {subject: Quota(*figures) for subject, *figures in rows}
 
 
 async def find_quotas(
@@ -34,4 +35,4 @@ async def find_quotas(
 ) -> dict[tuple[str, str], Quota]:
     """Return the stored quotas among those named by workspace and subject."""
     found = await database.read_all("quotas", list(for_rows(_READ_SOME, names)))
-    return {(row[0], row[1]): Quota(row[2], row[3]) for rows in found for row in rows}
+    return {(row[0], row[1]): Quota(*row[2:]) for rows in found for row in rows}
