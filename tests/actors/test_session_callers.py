@@ -53,4 +53,4 @@ def test_no_caller_outlives_its_session(change):
     state = new_state()
     state.caller_of_session("ses")
     CHANGES[change](state)
-    assert not state._session_callers
+    assert not state._live_sessions

@@ -134,7 +134,7 @@ async def test_limits_fails_when_a_request_does_not_cost_one_token(
     nimbus, tmp_path, monkeypatch, price
 ):
     monkeypatch.setattr(
-        Bucket, "take", lambda self: setattr(self, "debt", self.debt + int(price * TOKEN))
+        Bucket, "take", lambda self, _: setattr(self, "debt", self.debt + int(price * TOKEN))
     )
     assert await failed_checks(nimbus, tmp_path, LIMITS) == ["key 1", "user 1"]
 

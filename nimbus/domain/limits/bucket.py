@@ -50,8 +50,8 @@ class Bucket(Struct, gc=False):
         missing = self.debt - ((self.burst or self.limit) - tokens) * self.window_us
         return 0 if missing <= 0 else -(-missing // (self.limit * SECOND_US))
 
-    def take(self) -> None:
-        self.debt += self.window_us
+    def take(self, tokens: int = 1) -> None:
+        self.debt += tokens * self.window_us
 
     def remaining(self) -> int:
         return (self.burst or self.limit) + (-self.debt // self.window_us)
@@ -73,7 +73,7 @@ class Meter(Bucket, gc=False):
     last_used_at: float | None = None
 
     def use(self, tokens: int, now: float) -> None:
-        self.debt += tokens * self.window_us
+        self.take(tokens)
         self.uses += 1
         self.last_used_at = now
 
