@@ -6,6 +6,7 @@ import re
 import pytest
 
 from tests.support.console import signed_in
+from tests.support.free_plan import put_on_plan
 from tests.support.harness import GATEWAY_TOKEN, expect, expect_invalid
 from tests.workspaces.plans import EXPORT, assign, rules_in
 
@@ -62,6 +63,7 @@ async def test_a_mistake_is_named_and_changes_nothing(nimbus, admin):
         ("limit_overrides", {"x" * 10_000: 1}, "unknown limit 'xxx"),
         ("metadata", {"a": [[]] * 200}, "200 objects and lists"),
         ("metadata", {"a": json.loads("[" * 16 + "]" * 16)}, "16 deep"),
+        ("plan", "pro" + " " * 200 + "junk", "unknown plan 'pro  "),
         ("plan", "", "Known here: free, pro."),
         ("limit_overrides", {"montly": 50}, "Did you mean 'monthly'?"),
         ("limit_overrides", {"daily": 50}, "unknown limit 'daily'"),
@@ -131,17 +133,18 @@ async def test_a_form_that_is_saved_unchanged_does_not_hold_back_a_larger_plan(n
 
 
 @one_deployment
-async def test_limits_from_a_larger_plan_return_with_it(nimbus, admin):
+@pytest.mark.parametrize("chosen", [100, 200])
+async def test_limits_from_a_larger_plan_return_with_it(nimbus, admin, chosen):
     await assign(nimbus, admin.home, plan="pro")
     path = f"workspaces/{admin.home}/"
-    expect(await admin.patch(path, {"key_rate_limit": 200}), 200)
+    expect(await admin.patch(path, {"key_rate_limit": chosen}), 200)
     edited, rotated = await admin.new_key(rate_limit=900), await admin.new_key(rate_limit=900)
     await assign(nimbus, admin.home, plan="free")
     expect(await admin.patch(path, {"name": "B", "key_rate_limit": 100}), 200)
     expect(await admin.patch(edited.path, {"name": "b", "rate_limit": 100}), 200)
     successor = expect(await admin.post(rotated.path + "rotate/", {"grace_seconds": 0}), 201)
     assert successor["rate_limit"] == 100
-    assert (await assign(nimbus, admin.home, plan="pro"))["key_rate_limit"] == 200
+    assert (await assign(nimbus, admin.home, plan="pro"))["key_rate_limit"] == chosen
     for key in (edited, nimbus.client(successor["key"])):
         assert expect(await key.get("auth/limits/"), 200)["results"][0]["limit"] == 900
 
@@ -161,3 +164,24 @@ async def test_a_batch_s_keys_reach_a_quota_in_the_order_of_its_items(nimbus, ad
     results = expect(answer, 200)["results"]
     assert [each["status"] for each in results] == [200] * 4 + [429] * 4
     assert "has 2 left, and this request costs 7. Wait until 2027-02-01" in results[4]["detail"]
+
+
+@pytest.mark.deployments("sqlite-fast", "cluster")
+async def test_a_key_and_its_successor_reach_the_quota_that_they_share_in_order(nimbus, admin):
+    await put_on_plan(nimbus, 'limits = [{ name = "q", per = "key", limit = 5, window = "day" }]')
+    old = await admin.new_key()
+    new = expect(await admin.post(old.path + "rotate/", {"grace_seconds": 60}), 201)
+    items = [{"token": token} for token in (old.token, new["key"]) * 4]
+    answer = await nimbus.client(GATEWAY_TOKEN).post("auth/verify/batch/", {"requests": items})
+    assert [each["status"] for each in expect(answer, 200)["results"]] == [200] * 5 + [429] * 3
+
+
+@one_deployment
+async def test_a_member_s_key_that_an_admin_has_lowered_stays_low(nimbus, admin):
+    await assign(nimbus, admin.home, plan="pro")
+    member, path = await nimbus.member(admin.home), f"workspaces/{admin.home}/"
+    key = await member.new_key(scopes=["contacts:read"], rate_limit=500)
+    expect(await admin.patch(path, {"key_rate_limit": 50}), 200)
+    expect(await admin.patch(key.path, {"rate_limit": 50}), 200)
+    expect(await admin.patch(path, {"key_rate_limit": 800}), 200)
+    assert expect(await admin.get(key.path), 200)["rate_limit"] == 50

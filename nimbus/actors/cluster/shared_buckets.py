@@ -18,8 +18,9 @@ from nimbus.storage.cluster.redis_script import Bill
 
 
 def _shares_a_limit(verdict: Verdict) -> bool:
+    """Whether it pays a counter of the workspace, or one that it got from a rotated key."""
     charge = verdict.pending_charge
-    return charge is not None and any(limit.per == "workspace" for limit, _ in charge.dues)
+    return charge is not None and any(not due[1].startswith(charge.payer_id) for due in charge.dues)
 
 
 class SharedBuckets:
@@ -84,7 +85,7 @@ class SharedBuckets:
         runs: list[tuple[Charge, list[Verdict]]] = []
         last_runs: dict[str, tuple[Charge, list[Verdict]]] = {}
         for verdicts in batch:
-            # So are a batch's items, if its credentials compete for a limit of their workspace.
+            # So are a batch's items, if its credentials compete for a limit.
             keeps_order = len(verdicts) > 1 and any(map(_shares_a_limit, verdicts))
             for verdict in verdicts:
                 if (charge := verdict.pending_charge) is not None:

@@ -37,10 +37,12 @@ def _with_effective_limit(draft: Draft, key: ApiKey) -> ApiKey:
 
 
 def _with_stored_limit(draft: Draft, key: ApiKey, stored: ApiKey) -> ApiKey:
-    """Under a plan, keep an unchanged limit as stored, so that it returns with a larger plan."""
+    """Keep a limit that only the plan holds down as stored, so it returns with a larger one."""
     limits = draft.state.limits
-    is_unchanged = limits.plan is not None and key.rate_limit == limits.own_limit_of(stored)
-    return replace(key, rate_limit=stored.rate_limit) if is_unchanged else key
+    is_held = limits.is_plan_unknown or (limits.plan and key.rate_limit == limits.key_ceiling)
+    if is_held and key.rate_limit == limits.own_limit_of(stored):
+        return replace(key, rate_limit=stored.rate_limit)
+    return key
 
 
 def _role_of_caller(draft: Draft) -> Role:

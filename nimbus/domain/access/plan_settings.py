@@ -98,10 +98,10 @@ def _within_plan(
             )
             raise plan_limit(name, reason)
         # A form sends back the plan's own figure. If stored, it would hold back a larger plan, or
-        # replace a higher limit that the admin chose for one.
+        # replace a limit that the admin chose for one.
         if value == getattr(limits, name):
             earlier = getattr(stored, name) or 0
-            is_capped = ceiling is not None and earlier > ceiling
+            is_capped = ceiling is not None and earlier >= ceiling
             workspace = replace(workspace, **{name: earlier if is_capped else None})
     return workspace
 

@@ -45,7 +45,8 @@ def parse_short_name(value: object) -> str:
 
 def fold_name(text: str) -> str:
     """Normalize what may be a name for comparison. Unlike `fold`, it takes text of any length."""
-    return fold(trim(text)[: 4 * _LONGEST_NAME + 1])
+    name = trim(text)
+    return fold(name) if len(name) <= 4 * _LONGEST_NAME else name
 
 
 def parse_category(value: object) -> str:
