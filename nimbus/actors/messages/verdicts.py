@@ -89,16 +89,14 @@ class JudgeKey(_AtHome):
         origins, key = state.policy.cors_origins, state.keys_by_digest.get(self.digest)
         if key is None:
             return Verdict(None, errors.key_revoked(), None, origins)
-        record = key.record
-        may_be_refused = record.expires_at is not None or record.disabled
-        if may_be_refused and (refusal := refusal_of_use(record, now)):
+        if now >= key.usable_until and (refusal := refusal_of_use(key.record, now)):
             return Verdict(None, refusal, None, origins)
         caller = state.caller_of_key(key)
         verdict, charge = Verdict(caller, None, None, origins), key.charges.get(self.needs)
-        if key.networks and not key.may_come_from(self.address):
+        if not key.may_come_from(self.address):
             verdict.caller, verdict.refusal = None, errors.ip_forbidden(self.address)
             charge = self._charge_for(state, verdict, key, caller, key.dues, fee=0)
-        elif charge is None or self.target_id not in (None, state.id):
+        elif charge is None or (self.target_id is not None and self.target_id != state.id):
             charge = self._charge_for(state, verdict, key, caller, key.dues)
         return _pay(state, verdict, charge, now)
 
@@ -119,7 +117,7 @@ class JudgeSession(_AtHome):
         state.ledger.touch(self.session_id).last_used_at = now
         verdict = Verdict(live.caller, None, None, policy.cors_origins)
         charge = live.charges.get(needs)
-        if charge is None or self.target_id not in (None, state.id):
+        if charge is None or (self.target_id is not None and self.target_id != state.id):
             if not needs.even_if_restricted and (refusal := unmet_requirement(policy, session)):
                 verdict.caller, verdict.refusal = None, refusal
             is_capped = not (needs.for_management and self._is_admin_managing(state, session))

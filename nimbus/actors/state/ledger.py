@@ -39,7 +39,8 @@ class Ledger:
         self._journalled: dict[str, Any] = {}
         self._saving: dict[str, Any] = {}
         self._retired: set[str] = set()
-        self._allowed_day, self._allowed_subject = 0.0, ""
+        # Most requests add to one tally, so its subject is kept with the times at which it holds.
+        self._usual_subject, self._day_begins, self._day_ends = "", 0.0, 0.0
 
     @property
     def is_saved(self) -> bool:
@@ -61,8 +62,8 @@ class Ledger:
         return entry
 
     def tally(self, outcome: str, cost: int, now: float) -> None:
-        if outcome is ALLOWED and now // DAY_SECONDS == self._allowed_day:
-            subject = self._allowed_subject
+        if outcome is ALLOWED and self._day_begins <= now < self._day_ends:
+            subject = self._usual_subject
         elif day_of(now) < self.first_day:
             self.early.setdefault((day_of(now), outcome), Tally()).add(Tally(1, cost))
             self._on_change()
@@ -70,7 +71,8 @@ class Ledger:
         else:
             subject = tally_subject(day_of(now), outcome)
             if outcome is ALLOWED:
-                self._allowed_day, self._allowed_subject = now // DAY_SECONDS, subject
+                self._usual_subject, self._day_begins = subject, now - now % DAY_SECONDS
+                self._day_ends = self._day_begins + DAY_SECONDS
         tally = self._changed.get(subject) or self._touch_tally(subject)
         tally.requests += 1
         tally.cost += cost

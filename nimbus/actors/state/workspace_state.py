@@ -10,7 +10,7 @@ from msgspec.structs import replace
 from nimbus.actors.state.ledger import Ledger
 from nimbus.domain import errors
 from nimbus.domain.access.callers import Caller
-from nimbus.domain.access.key_rules import refusal_of_use, workspaces_reached
+from nimbus.domain.access.key_rules import refusal_of_use, usable_until, workspaces_reached
 from nimbus.domain.access.needs import Needs
 from nimbus.domain.access.session_rules import unmet_requirement
 from nimbus.domain.addresses import Address, Network, is_within
@@ -67,6 +67,7 @@ class LiveKey(Payer, gc=False):
     record: ApiKey
     networks: tuple[Network, ...]
     at_home: Caller  # without its further workspaces, which depend on its creator's roles
+    usable_until: float
     last_inside: Address | None = None  # the last IP address that was found in `networks`
     dues: tuple[Due, ...] = ()
 
@@ -160,7 +161,9 @@ class WorkspaceState:
             caller = Caller(
                 "api_key", key.id, key.created_by, None, home, home, scopes, scopes, self._only_home
             )
-            live = LiveKey(key, tuple(map(ip_network, key.allowed_cidrs)), caller)
+            live = LiveKey(
+                key, tuple(map(ip_network, key.allowed_cidrs)), caller, usable_until(key)
+            )
             if before := self.keys.get(key.id):
                 self._forget_expiry(before.record)
             if key.expires_at is not None:

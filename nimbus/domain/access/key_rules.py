@@ -30,6 +30,13 @@ def refusal_of_use(key: ApiKey | None, now: float) -> Problem | None:
     return key_refusal(key, now) or (key_disabled() if key and key.disabled else None)
 
 
+def usable_until(key: ApiKey) -> float:
+    """Before this time `refusal_of_use` has no refusal for an unrevoked key."""
+    if key.disabled:
+        return -math.inf
+    return math.inf if key.expires_at is None else key.expires_at
+
+
 def workspaces_reached(
     key: ApiKey, role_of: Callable[[str | None, str], Role | None]
 ) -> tuple[str, ...]:

@@ -41,6 +41,7 @@ class Books(Protocol):
     def tally(self, outcome: str, cost: int, now: float) -> None: ...
 
 
+_ABOVE_ANY_LIMIT = HIGHEST_QUOTA + 1
 _Low = tuple[Limit, str, Counter, int, int]
 """A limit that is low or spent: its subject, its counter, the price, and what would be left."""
 
@@ -53,7 +54,7 @@ def pay(
     now_us: int,
 ) -> tuple[LimitStatus | None, errors.Problem | None]:
     """Return the figures for the headers, and the 429 if there is one or else `refusal`."""
-    now, emptiest, least = now_us / SECOND_US, None, HIGHEST_QUOTA + 1
+    now, emptiest, least = now_us / SECOND_US, None, _ABOVE_ANY_LIMIT
     payments: tuple[tuple[Counter, int], ...] = ()
     low: tuple[_Low, ...] = ()
     for limit, subject in charge.dues:
