@@ -135,7 +135,7 @@ async def test_a_journal_that_is_older_than_the_rows_lowers_nothing(nimbus, tmp_
     await nimbus.restart()
     older = [
         (admin.home, f"usage/{today}/allowed", (2, 2)),
-        (admin.home, f"{admin.home}/quota/monthly", (2, today)),
+        (admin.home, f"{admin.home}/quota/monthly", (2, today, 0)),
     ]
     await nimbus.service.database.commit([append_to_journal(0, older)])
     await nimbus.restart()
