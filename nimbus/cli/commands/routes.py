@@ -6,7 +6,15 @@ from nimbus.domain.access.route_patterns import Rule
 from nimbus.domain.access.route_rules import decide
 from nimbus.domain.access.rule_tree import RuleTree
 from nimbus.domain.errors import Problem, SetupError, suggest
-from nimbus.domain.limits.plans import PLAN_SETTINGS, Demand, Limit, Plan, Plans, kind_of_method
+from nimbus.domain.limits.plans import (
+    PLAN_SETTINGS,
+    Demand,
+    Limit,
+    Plan,
+    Plans,
+    kind_of_method,
+    limits_on,
+)
 from nimbus.settings.definitions import Settings
 from nimbus.settings.rules_file import load_rules
 
@@ -81,9 +89,8 @@ def _explain_charge(plans: Plans, rule: Rule, method: str) -> None:
             for most in (plan.key_rate_limit, plan.user_rate_limit)
         )
         print(f"  pays 1 to key_rate_limit ({key}) or user_rate_limit ({user})")
-        for limit in plan.limits:
-            if limit.category in categories:
-                print(f"  pays {rule.cost:,} to {_describe_limit(limit)}")
+        for limit in limits_on(plan.limits, [method], rule.category):
+            print(f"  pays {rule.cost:,} to {_describe_limit(limit)}")
 
 
 def check_routes(settings: Settings, words: Sequence[str]) -> int:

@@ -3,7 +3,7 @@
 from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
-from nimbus.actors.messages.limits import ListOwnDues, ReadLimits
+from nimbus.actors.messages.limits import ListKeyDues, ListOwnDues, ReadLimits
 from nimbus.domain import errors
 from nimbus.domain.access.callers import Caller
 from nimbus.domain.access.plan_settings import GIVE_THE_FILE
@@ -48,6 +48,12 @@ async def read_limits(service: Service, caller: Caller) -> tuple[str | None, lis
     counted = dict(await _read(service, here, of_plan))
     readings += [LimitReading(each, counted.get(each)) for each in limits.plan_limits]
     return limits.plan, readings
+
+
+async def read_key_limits(service: Service, workspace_id: str, key_id: str) -> list[LimitReading]:
+    """Return the plan's limits that count one of the workspace's keys apart from the others."""
+    dues = await service.workspaces.ask(workspace_id, ListKeyDues(key_id))
+    return await _read(service, workspace_id, dues) if dues else []
 
 
 async def _read(service: Service, workspace_id: str, dues: Sequence[Due]) -> list[LimitReading]:

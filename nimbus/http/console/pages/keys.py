@@ -9,11 +9,10 @@ from urllib.parse import urlencode
 
 from msgspec import UNSET
 
-from nimbus.actors.messages.limits import ListKeyDues
 from nimbus.domain.errors import Problem, invalid
 from nimbus.domain.scopes import ADMIN
 from nimbus.domain.times import format_time, parse_time
-from nimbus.flows.limits.reading import LimitReading
+from nimbus.flows.limits.reading import read_key_limits
 from nimbus.http.console.base.routing import Pages
 from nimbus.http.console.base.visit import Visit
 from nimbus.http.guard.routing import Reply
@@ -85,14 +84,6 @@ async def _show_secret(visit: Visit, key: KeyView, title: str) -> Reply:
     return await visit.page("keys/secret.html", key=key, curl=curl, heading=title)
 
 
-async def _plan_readings(visit: Visit, key: KeyView) -> list[LimitReading]:
-    workspaces = visit.service.workspaces
-    if not (dues := await workspaces.ask(key.workspace_id, ListKeyDues(key.id))):
-        return []
-    statuses = await workspaces.read_statuses(key.workspace_id, dues)
-    return [LimitReading(due[0], status) for due, status in zip(dues, statuses, strict=True)]
-
-
 def _redirect_to_search(visit: Visit, search: str) -> Reply:
     return visit.back_to(f"keys/?{urlencode({'search': search})}" if search else "keys/")
 
@@ -135,7 +126,7 @@ async def show_key(visit: Visit, key_id: str) -> Reply:
         standing=_key_status(visit, key),
         offered=_scopes_on_offer(visit, key.scopes),
         metadata=json.dumps(key.metadata, ensure_ascii=False) if key.metadata else "",
-        readings=await _plan_readings(visit, key),
+        readings=await read_key_limits(visit.service, key.workspace_id, key.id),
     )
 
 

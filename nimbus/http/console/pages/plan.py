@@ -4,7 +4,7 @@ from collections import Counter
 from typing import NamedTuple
 
 from nimbus.actors.messages.limits import CountKeys
-from nimbus.domain.limits.quota import MONTH_US, date_of, day_of, period_around
+from nimbus.domain.limits.quota import date_of
 from nimbus.domain.limits.usage import SHADOW
 from nimbus.flows.limits.reading import read_limits, read_tallies
 from nimbus.http.console.base.charts import Bar, bar_of
@@ -12,6 +12,7 @@ from nimbus.http.console.base.routing import Pages
 from nimbus.http.console.base.visit import Visit
 from nimbus.http.guard.access import ANY_CREDENTIAL
 from nimbus.http.guard.routing import Reply
+from nimbus.http.wire.periods import days_of_month
 
 pages = Pages()
 
@@ -24,7 +25,7 @@ class Month(NamedTuple):
 
 
 async def _this_month(visit: Visit) -> Month:
-    caller, days = visit.exchange.caller, period_around(day_of(visit.service.clock()), MONTH_US)
+    caller, days = visit.exchange.caller, days_of_month(None, visit.service.clock())
     found = await read_tallies(visit.service, caller.lane, [caller.workspace_id], days)
     by_day: dict[int, dict[str, int]] = {day: {} for day in days}
     cost, over_shadow_limits = 0, Counter[str]()
