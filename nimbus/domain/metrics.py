@@ -31,6 +31,8 @@ class Metrics(Struct):
     commits: Durations = field(default_factory=Durations)
     failed_commits: int = 0
     actor_restarts: int = 0
+    bytes_in_flight: int = 0
+    """Request bodies and unsent answers that the server holds now."""
 
     def count_verdict(self, refusal: Problem | None) -> None:
         if refusal is None:

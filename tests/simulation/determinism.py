@@ -1,5 +1,6 @@
 """Takes every source of chance from the seed: the order of tasks, ids, tokens and hashing."""
 
+import itertools
 import random
 import secrets
 
@@ -8,6 +9,7 @@ from trio._core import _run as trio_run
 
 from nimbus.actors.registry import Workspaces
 from nimbus.flows.service import passwords
+from nimbus.scheduling import pacing
 
 _LONGEST_RUN_SECONDS = 900
 _MOST_PASSES = 500_000
@@ -85,6 +87,8 @@ def seed_everything(patch, seed):
     patch.setattr(trio_run, "_r", scheduler)
     patch.setattr(secrets, "randbits", entropy.getrandbits)
     patch.setattr(secrets, "token_bytes", entropy.randbytes)
+    # Each look at the stopwatch costs a third of a turn, so that even small work is interrupted.
+    patch.setattr(pacing, "perf_counter", itertools.count(0, pacing.TURN_SECONDS / 3).__next__)
     patch.setattr(passwords, "HASHER", _PlainHasher())
     patch.setattr(passwords, "_MOST_THREADS", 1)  # or it would depend on the machine's cores
     patch.setattr(passwords.Passwords, "_in_thread", _without_thread)

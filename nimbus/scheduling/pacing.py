@@ -1,0 +1,61 @@
+"""Divides long work into turns that are measured by the time they take, not by their items.
+
+Items differ in cost by a factor of a thousand, so no count of them suits every tenant. Work that
+has used up its turn waits at one turnstile with all other long work. The event loop therefore runs
+one such turn on each pass, however many tasks have long work, and their lanes take turns.
+"""
+
+import sys
+from collections.abc import Callable, Hashable, Iterable
+from time import perf_counter
+from typing import TypeVar
+
+from trio.lowlevel import RunVar, checkpoint
+
+from nimbus.scheduling.fairness import Turnstile
+
+T = TypeVar("T")
+
+TURN_SECONDS = 0.0005
+"""A verdict takes a few passes of the loop, and each pass may hold one such turn."""
+
+_TURNSTILE = RunVar[Turnstile]("turnstile for long work")
+
+
+def _turnstile() -> Turnstile:
+    try:
+        return _TURNSTILE.get()
+    except LookupError:
+        _TURNSTILE.set(turnstile := Turnstile(waiting_per_lane=sys.maxsize))
+        return turnstile
+
+
+class Pacer:
+    """Paces one piece of work. Work that fits in one turn never yields, so it cannot be cancelled.
+
+    The lane is whose work it is, usually a workspace's id.
+    """
+
+    __slots__ = ("_ends_at", "_lane")
+
+    def __init__(self, lane: Hashable) -> None:
+        self._lane = lane
+        self._ends_at = perf_counter() + TURN_SECONDS
+
+    @property
+    def is_due(self) -> bool:
+        return perf_counter() >= self._ends_at
+
+    async def pace(self) -> None:
+        """Let others run if this turn is used up. Call it between small steps of the work."""
+        if self.is_due:
+            await checkpoint()
+            await _turnstile().pass_through(self._lane)
+            self._ends_at = perf_counter() + TURN_SECONDS
+
+    async def each(self, items: Iterable[T], step: Callable[[T], object]) -> None:
+        """Do a step for each item. Nothing may change `items` meanwhile."""
+        for item in items:
+            step(item)
+            if perf_counter() >= self._ends_at:
+                await self.pace()
