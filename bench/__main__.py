@@ -20,6 +20,7 @@ from bench import (
     throughput,
 )
 from bench.findings import TABLE_HEAD, as_rows
+from bench.neighbours import running
 
 BENCHMARKS = {
     "throughput": throughput.throughput,
@@ -38,6 +39,7 @@ BENCHMARKS = {
     "workspaces": scale.workspaces,
     "credentials": scale.credentials,
     "fairness": fairness.fairness,
+    "neighbours": running.neighbours,
     "guarding": guarding.guarding,
     "audit": audit.long_log,
     "counting": audit.counting,
@@ -56,6 +58,7 @@ def main() -> int:
     parser.add_argument("--quota", type=int, default=10_000, help="that the keys race for")
     parser.add_argument("--addresses", type=int, default=1_000_000, help="for address-limits")
     parser.add_argument("--chart", type=Path, help="write the throughput chart to this SVG file")
+    running.add_options(parser)
     options = parser.parse_args()
     if unknown := set(options.names) - set(BENCHMARKS):
         parser.error(f"no benchmark is named {', '.join(unknown)}")
@@ -64,9 +67,9 @@ def main() -> int:
     for name in options.names or BENCHMARKS:
         print(name, file=sys.stderr)
         with tempfile.TemporaryDirectory(prefix="nimbus-bench-") as folder:
-            found = BENCHMARKS[name](Path(folder), options)
-        print(as_rows(found), flush=True)  # at once, so that a later failure loses nothing
-        findings += found
+            for finding in BENCHMARKS[name](Path(folder), options):
+                print(as_rows([finding]), flush=True)  # so that a later failure loses nothing
+                findings.append(finding)
     return 0 if all(finding.met for finding in findings) else 1
 
 
