@@ -21,6 +21,11 @@ class _Batch(Generic[T]):
         self.done = trio.Event()
         self.failure: Problem | None = unavailable()
 
+    async def wait(self) -> None:
+        await self.done.wait()
+        if (cause := self.failure) is not None:
+            raise Problem(cause.status, cause.code, cause.detail, cause.retry_after_seconds)
+
 
 class Batcher(Generic[T]):
     """Runs one batch at a time. A batch starts after its items arrive, so no answer is stale."""
@@ -29,15 +34,24 @@ class Batcher(Generic[T]):
         self._work = work
         self._filling = _Batch[T]()
         self._wanted = trio.Event()
+        self._running = trio.Lock()
 
     async def submit(self, item: T) -> None:
         """Wait until the item's batch is done. Cancelling leaves the item in the batch."""
         batch = self._filling
         batch.items.append(item)
         self._wanted.set()
-        await batch.done.wait()
-        if (cause := batch.failure) is not None:
-            raise Problem(cause.status, cause.code, cause.detail, cause.retry_after_seconds)
+        await batch.wait()
+
+    async def submit_and_run(self, item: T) -> None:
+        """Like `submit`, with no task in `run`. A batch's first caller runs it, uncancellably."""
+        batch = self._filling
+        batch.items.append(item)
+        if len(batch.items) == 1:
+            with trio.CancelScope(shield=True):
+                async with self._running:
+                    await self._run_batch()
+        await batch.wait()
 
     async def _let_it_fill(self) -> None:
         for _ in range(_MOST_PASSES):
@@ -46,20 +60,23 @@ class Batcher(Generic[T]):
             if len(self._filling.items) == size:
                 return
 
+    async def _run_batch(self) -> None:
+        await self._let_it_fill()
+        batch, self._filling, self._wanted = self._filling, _Batch[T](), trio.Event()
+        try:
+            await self._work(batch.items)
+            batch.failure = None
+        except Problem as problem:
+            batch.failure = problem
+        except Exception:
+            log.exception("a batch failed")
+        finally:
+            batch.done.set()
+
     async def run(self) -> None:
         try:
             while True:
                 await self._wanted.wait()
-                await self._let_it_fill()
-                batch, self._filling, self._wanted = self._filling, _Batch[T](), trio.Event()
-                try:
-                    await self._work(batch.items)
-                    batch.failure = None
-                except Problem as problem:
-                    batch.failure = problem
-                except Exception:
-                    log.exception("a batch failed")
-                finally:
-                    batch.done.set()
+                await self._run_batch()
         finally:
             self._filling.done.set()  # refuses waiting and later callers with a 503

@@ -39,10 +39,10 @@ class LoginThrottle:
         self._clear_at = [LruCache[Hashable, float](_REMEMBERED) for _ in THROTTLES]
         self._has_logged_in = LruCache[Hashable, bool](_REMEMBERED)
 
-    def wait_seconds(self, email: str, address: int, now: float) -> int:
+    def wait_seconds(self, email: str, address: int, now: float, is_known: bool = False) -> int:
         keys = keys_of(email, address)
         clear_at = [held.get(key) for held, key in zip(self._clear_at, keys, strict=True)]
-        return wait_seconds(clear_at, bool(self._has_logged_in.get(keys[0])), now)
+        return wait_seconds(clear_at, is_known or bool(self._has_logged_in.get(keys[0])), now)
 
     def record(self, email: str, address: int, now: float, *, succeeded: bool) -> None:
         keys = keys_of(email, address)

@@ -2,6 +2,7 @@
 
 import secrets
 from collections.abc import Hashable, Sequence
+from functools import partial
 from typing import Any
 
 from msgspec.structs import replace
@@ -15,6 +16,7 @@ from nimbus.domain.ids import new_id
 from nimbus.domain.records import Factor, Policy, SessionTerms, User
 from nimbus.flows.accounts.factors.checking import ShownFactor, check_factor
 from nimbus.flows.accounts.factors.security_keys import request_options
+from nimbus.flows.accounts.known_addresses import KnownAddresses
 from nimbus.flows.accounts.users import fingerprint
 from nimbus.flows.audit.failures import WrongPasswordLog, noting_failed_login
 from nimbus.flows.service.service import Service
@@ -135,14 +137,18 @@ async def check_password(
     workspace_id: str | None,
 ) -> User:
     """Check a password. A failure is audited in the workspace that the login would have opened."""
-    lane = ("login", address_group(address))
+    group, addresses = address_group(address), service.part(KnownAddresses)
+    lane, standing = ("login", group), await addresses.standing_of(email, group)
+    find = partial(find_user_by_email, service.database, lane, email)
     try:
-        return await service.passwords.check(
-            email, password, address, lambda: find_user_by_email(service.database, lane, email)
-        )
+        user = await service.passwords.check(email, password, address, find, standing)
     except errors.Problem as problem:
+        if problem.status < 500:
+            addresses.note_failure(group)
         await service.part(WrongPasswordLog).note(by, lane, email, workspace_id, problem)
         raise
+    await addresses.note_success(email, group)
+    return user
 
 
 async def log_in(

@@ -7,6 +7,7 @@ from nimbus.domain.addresses import Address, address_group
 from nimbus.domain.credentials.tickets import TicketContent
 from nimbus.domain.ids import new_id
 from nimbus.domain.records import User
+from nimbus.flows.accounts.known_addresses import KnownAddresses
 from nimbus.flows.accounts.users import commit_to_account, fingerprint, replace_password
 from nimbus.flows.mail.outbox import link_with_token, queue_mail
 from nimbus.flows.service.service import Service
@@ -62,3 +63,4 @@ async def confirm_reset(
     except errors.Problem as problem:
         raise _invalid_link() if problem.code == "invalid_credentials" else problem from None
     await service.passwords.forgive(user.email, address)
+    await service.part(KnownAddresses).note_success(user.email, address_group(address))

@@ -7,18 +7,24 @@ from nimbus.storage.tables.throttles import (
     count_once_more,
     delete_throttle,
     read_throttles,
-    set_throttle,
 )
 
-_REMEMBERED_SECONDS = 30 * 86_400  # that an IP address has logged in to an account
+
+def _row_name(sealer: Sealer, key: object) -> str:
+    """The row names are digests, because people type their password into the e-mail field."""
+    return sealer.digest("wrong passwords", repr(key).encode()).hex()
+
+
+def known_row_name(sealer: Sealer, email: str, address: int) -> str:
+    return _row_name(sealer, ("has logged in", email, address))
 
 
 class InMemory:
     def __init__(self) -> None:
         self._throttle = LoginThrottle()
 
-    async def wait_seconds(self, email: str, address: int, now: float) -> int:
-        return self._throttle.wait_seconds(email, address, now)
+    async def wait_seconds(self, email: str, address: int, now: float, is_known: bool) -> int:
+        return self._throttle.wait_seconds(email, address, now, is_known)
 
     async def record(self, email: str, address: int, now: float, *, succeeded: bool) -> None:
         self._throttle.record(email, address, now, succeeded=succeeded)
@@ -32,19 +38,17 @@ class InDatabase:
         self._sealer = sealer
 
     def _names(self, email: str, address: int) -> list[str]:
-        """The row names are digests, because people type their password into the e-mail field."""
-        keys = [*keys_of(email, address), ("has logged in", email, address)]
-        return [self._sealer.digest("wrong passwords", repr(key).encode()).hex() for key in keys]
+        return [_row_name(self._sealer, key) for key in keys_of(email, address)]
 
-    async def wait_seconds(self, email: str, address: int, now: float) -> int:
-        *counts, known = names = self._names(email, address)
-        stored = await read_throttles(self._database, ("login", address), names)
-        return wait_seconds([stored.get(name) for name in counts], known in stored, now)
+    async def wait_seconds(self, email: str, address: int, now: float, is_known: bool) -> int:
+        counts, known = self._names(email, address), known_row_name(self._sealer, email, address)
+        stored = await read_throttles(self._database, ("login", address), [*counts, known])
+        return wait_seconds([stored.get(name) for name in counts], is_known or known in stored, now)
 
     async def record(self, email: str, address: int, now: float, *, succeeded: bool) -> None:
-        *counts, known = self._names(email, address)
+        counts = self._names(email, address)
         if succeeded:
-            changes = [delete_throttle(counts[0]), set_throttle(known, now + _REMEMBERED_SECONDS)]
+            changes = [delete_throttle(counts[0])]
         else:
             pairs = zip(counts, THROTTLES, strict=True)
             changes = [count_once_more(name, throttle, now) for name, throttle in pairs]

@@ -27,11 +27,26 @@ def delete_throttle(name: str) -> Statement:
     return Statement("DELETE FROM throttles WHERE name = $1", (name,))
 
 
+def _among(sql: str, values: Sequence[str]) -> Statement:
+    """Pad the list, since each length is another prepared statement in the driver's cache."""
+    padded = [*values, *list(values[:1]) * (-len(values) % 16 if len(values) > 4 else 0)]
+    return Statement(f"{sql} IN ({placeholders(len(padded))})", padded)
+
+
 async def read_throttles(
     database: Database, lane: Hashable, names: Sequence[str]
 ) -> dict[str, float]:
-    sql = f"SELECT name, clear_at FROM throttles WHERE name IN ({placeholders(len(names))})"
-    return {row[0]: row[1] for row in await database.read(lane, Statement(sql, names))}
+    query = _among("SELECT name, clear_at FROM throttles WHERE name", names)
+    return {row[0]: row[1] for row in await database.read(lane, query)}
+
+
+async def first_workspaces(
+    database: Database, lane: Hashable, emails: Sequence[str]
+) -> dict[str, str | None]:
+    """Return the oldest workspace of each account, which is the lane that its logins wait in."""
+    oldest = "SELECT MIN(workspace_id) FROM members WHERE user_id = users.id"
+    query = _among(f"SELECT login_name, ({oldest}) FROM users WHERE login_name", emails)
+    return {row[0]: row[1] for row in await database.read(lane, query)}
 
 
 class StoredThrottle(Throttle):
