@@ -18,6 +18,7 @@ from nimbus.http.guard.access import Access
 from nimbus.http.guard.admission import admit, charge_if_valid, count_request
 from nimbus.http.guard.exchange import Exchange
 from nimbus.http.guard.held_refusals import RefusalCounts, delay_refusal
+from nimbus.http.guard.login_line import LoginLine
 from nimbus.http.guard.request_head import normal_path
 from nimbus.http.guard.routing import Route, Router
 from nimbus.http.routes.forward_auth import judge_proxied
@@ -25,7 +26,7 @@ from nimbus.http.wire import asgi
 from nimbus.http.wire.asgi import Application, Event, Headers, Receive, Scope, Send
 from nimbus.http.wire.problems import limit_headers, render_problem
 from nimbus.logs import fields
-from nimbus.scheduling.fairness import FairGate, Turnstile
+from nimbus.scheduling.fairness import Turnstile
 
 log = logging.getLogger("nimbus.http")
 
@@ -54,7 +55,7 @@ class WorkspaceSecurityMiddleware:
         self._service = service
         self._refusals = RefusalCounts()
         self._turnstile = Turnstile(waiting_per_lane=1024)
-        self._login_line = FairGate(4096, waiting_per_lane=1024, most_lanes=4096, slots_per_lane=4)
+        self._login_line = LoginLine(service)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] != "http":
@@ -138,7 +139,7 @@ class WorkspaceSecurityMiddleware:
         async def keep(event: Event) -> None:
             answer.append(event)
 
-        async with self._login_line.turn(address_group(exchange.address)):
+        async with self._login_line.turn(exchange):
             await self._call_application(exchange, route, ids, keep)
         for event in answer:  # only now, or a client that does not read would hold up the line
             await send(event)
