@@ -83,3 +83,12 @@ class Reference:
 
 def _figures(limit, counter):
     return limit.limit, max(0, math.floor(counter.size - counter.spent)), counter.reset_at()
+
+
+def max_min(supply, demands):
+    """Give the smallest demand what it asks or an equal share, and divide the rest likewise."""
+    shares = {}
+    for name in sorted(demands, key=demands.get):
+        shares[name] = min(demands[name], supply / (len(demands) - len(shares)))
+        supply -= shares[name]
+    return shares

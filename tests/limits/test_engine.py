@@ -39,9 +39,8 @@ def some_limits(chance, windows):
             limits.append(plan_limit(name, "key", size, window, shadow=shadow))
         else:
             burst = chance.choice([0, *SIZES])
-            limits.append(
-                plan_limit(name, "key", size, "", window * SECOND_US, burst, None, shadow)
-            )
+            per = chance.choice(["key", "workspace"])  # to one that is alone, these are the same
+            limits.append(plan_limit(name, per, size, "", window * SECOND_US, burst, None, shadow))
     return limits
 
 
@@ -118,6 +117,41 @@ async def test_both_agree_when_windows_change_and_the_clock_leaps(valkey):
             for now_us, charge, times in story(random.Random(seed), home, 80, keeps_windows=False):
                 expected = [outcome(charge, ledger.touch, ledger, now_us) for _ in range(times)]
                 assert await outcomes_in_valkey(buckets, books, now_us, charge, times) == expected
+
+
+def contest_story(chance, home, steps, credentials):
+    """Yields the time and a charge, as credentials compete for up to three buckets."""
+    now_us, scale = at("2027-01-01T00:00:00"), chance.choice([1, 1, 1, 999_983])
+    for step in range(steps):
+        if step == 0 or chance.random() < 0.004:
+            limits = [per_minute("workspace_rate_limit", "workspace", chance.choice([7, 60]))]
+            for name in "ab":
+                size, burst = chance.choice([3, 10, 97]), chance.choice([0, 0, 3, 20])
+                window_us = chance.choice([1, 7, 3600]) * SECOND_US
+                limits += [
+                    plan_limit(name, "workspace", size * scale, "", window_us, burst * scale)
+                ]
+        now_us += chance.choice([0, 0, 1, 13_337, 13_337, 250_000])
+        if chance.random() < 0.03:
+            now_us += chance.choice([-2, 3, 4, 4, 30, 130]) * SECOND_US
+        dues = tuple((each, each.name) for each in limits if chance.random() < 0.6)
+        fee, cost = chance.choice([1, 1, 1, 0]), chance.choice([0, 1, 1, 1, 3]) * scale
+        sharer = f"key_{min(chance.randrange(credentials) for _ in 'ab')}"
+        yield now_us, Charge(home, dues, fee, cost, True, sharer_id=sharer)
+
+
+async def test_both_agree_on_each_share_and_wait_while_credentials_compete(valkey):
+    async with open_buckets(valkey.url, StoppedClock(), required=True) as buckets:
+        unlike_first_come = 0
+        for seed in range(16):
+            ledger, books, home = Ledger(lambda: None), Ledger(lambda: None), f"ws_{time.time_ns()}"
+            chance, first_come = random.Random(seed), Reference()
+            story = list(contest_story(chance, home, 600, chance.choice([2, 5, 60])))
+            for now_us, charge in story:
+                expected = outcome(charge, ledger.touch, ledger, now_us)
+                assert await outcomes_in_valkey(buckets, books, now_us, charge, 1) == [expected]
+                unlike_first_come += expected != first_come.pay(charge, now_us)
+    assert unlike_first_come > 1000
 
 
 async def test_the_script_reads_a_bucket_that_0_1_0_left(valkey):

@@ -104,7 +104,7 @@ async def test_a_request_is_charged_to_its_bucket_and_the_cap_or_to_neither(
     assert (capped.status_code, quota(capped)[:2], capped.headers["retry-after"]) == (
         429,
         (10, 0),
-        "6",
+        "12",  # a token comes in 6 seconds, and the large key competes for it
     )
     assert (await small.verify()).headers["retry-after"] == "30"
     await nimbus.operator.patch(path, {"workspace_rate_limit": None})

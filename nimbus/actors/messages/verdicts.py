@@ -17,8 +17,9 @@ from nimbus.domain.limits.charging import Charge, pay
 from nimbus.domain.limits.plans import Due, first_too_small
 from nimbus.domain.records import Session
 from nimbus.domain.scopes import ADMIN
+from nimbus.scheduling.pacing import Pacer
 
-_VERDICTS_PER_TURN = 25  # about the cost of a turn of single requests, HTTP included
+_MOST_VERDICTS_PER_TURN = 25  # about the cost of a turn of single requests, HTTP included
 
 
 def _charge_of(
@@ -36,16 +37,17 @@ def _charge_of(
     except errors.Problem as unmet:
         verdict.refuse(unmet.with_traceback(None))
     payer_id, used_id = caller.subject, caller.credential_id if caller.home_id == state.id else ""
+    sharer_id = caller.lineage_id or payer_id
     if demand is None:
-        return Charge(state.id, dues, 1, 0, False, payer_id, used_id)
+        return Charge(state.id, dues, 1, 0, False, payer_id, used_id, sharer_id)
     if limits.plan_limits:
         is_key, categories = caller.session is None, demand.categories(needs.scopes)
-        of_plan = limits.dues_of_plan(state.id, caller.lineage_id or payer_id, is_key, categories)
+        of_plan = limits.dues_of_plan(state.id, sharer_id, is_key, categories)
         dues += of_plan
         if demand.cost > 1 and (small := first_too_small((due[0] for due in of_plan), demand.cost)):
             verdict.refuse(errors.cost_too_high(demand.cost, small.name, small.capacity))
     cost = demand.cost if verdict.refusal is None else 0
-    return Charge(state.id, dues, 1, cost, True, payer_id, used_id)
+    return Charge(state.id, dues, 1, cost, True, payer_id, used_id, sharer_id)
 
 
 def _pay(state: WorkspaceState, verdict: Verdict, charge: Charge, now: float) -> Verdict:
@@ -74,7 +76,8 @@ class _AtHome(Query[Verdict], gc=False):
         acts_here = self.target_id in (None, state.id)
         if not acts_here or verdict.refusal is not None:
             is_tallied = acts_here and self.needs.demand is not None
-            return Charge(state.id, dues, fee, 0, is_tallied, caller.subject, caller.credential_id)
+            ids = caller.subject, caller.credential_id, caller.lineage_id or caller.subject
+            return Charge(state.id, dues, fee, 0, is_tallied, *ids)
         charge = _charge_of(state, verdict, caller, self.needs, dues)
         if verdict.refusal is None:
             payer.remember(self.needs, charge)
@@ -159,9 +162,11 @@ class JudgeMany(Query[list[Verdict]]):
     verdicts: list[Verdict] = field(default_factory=list)
 
     def answer(self, state: WorkspaceState, now: float) -> list[Verdict]:
-        done = len(self.verdicts)
-        turn = self.queries[done : done + _VERDICTS_PER_TURN]
-        self.verdicts += [query.answer(state, now) for query in turn]
+        pacer, done = Pacer(state.id), len(self.verdicts)
+        for query in self.queries[done : done + _MOST_VERDICTS_PER_TURN]:
+            self.verdicts.append(query.answer(state, now))
+            if pacer.is_due:  # an item with many scopes costs far more than others
+                break
         if len(self.verdicts) < len(self.queries):
             raise Unfinished
         return self.verdicts

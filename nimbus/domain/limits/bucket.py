@@ -10,6 +10,8 @@ exactly `limit` units. The arithmetic is therefore in integers, and never drifts
 A cluster runs the same arithmetic in a Redis script, and a test checks that the results agree.
 """
 
+from typing import Any
+
 from msgspec import Struct
 
 SECOND_US = 1_000_000
@@ -71,6 +73,7 @@ class Meter(Bucket, gc=False):
 
     uses: int = 0
     last_used_at: float | None = None
+    contest: Any = None  # a `Contest`, while credentials compete for the bucket; never stored
 
     def use(self, tokens: int, now: float) -> None:
         self.take(tokens)

@@ -36,6 +36,7 @@ class Limit(Struct, frozen=True, gc=False, cache_hash=True):
     counts_cost: bool = False  # if not, each request counts 1
     counter: type[Counter] = Meter
     low_water: int = -1  # with this much left or less, a payment needs a closer look
+    is_shared: bool = False  # whether credentials compete for it, and so get fair shares of it
 
     def resized(self, limit: int) -> "Limit":
         """A quota's warning is due when a fifth of it is left."""
@@ -73,12 +74,13 @@ def plan_limit(
     counter = Quota if window in QUOTA_WINDOWS else Meter
     window_us = QUOTA_WINDOWS.get(window, window_us)
     made = Limit(name, per, limit, window, window_us, burst, category, shadow, True, counter)
-    return made.resized(limit)
+    is_shared = per == "workspace" and counter is Meter and not shadow
+    return replace(made.resized(limit), is_shared=is_shared)
 
 
 @lru_cache(maxsize=1024)  # so that keys and workspaces share these objects
 def per_minute(name: str, per: Per, limit: int) -> Limit:
-    return Limit(name, per, limit)
+    return Limit(name, per, limit, is_shared=per == "workspace")
 
 
 class Demand(Struct, frozen=True, gc=False):

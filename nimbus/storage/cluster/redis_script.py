@@ -6,6 +6,8 @@ that are left over, and time into seconds and microseconds. No product then pass
 """
 
 from collections.abc import Callable, Sequence
+from itertools import chain
+from typing import Any
 
 import msgspec
 
@@ -20,11 +22,14 @@ from nimbus.domain.limits.quota import (
     Quota,
     period_around,
 )
+from nimbus.domain.limits.sharing import Decided
+from nimbus.storage.cluster.redis_sharing import CONTESTS
 
 Bill = tuple[Charge, int]
 """A charge, and how many requests want to pay it."""
 KnownQuota = Callable[[str, str], Quota]
 """Gives what a node knows of a workspace's quota. The script takes it if it is the newer."""
+_REPLY = msgspec.msgpack.Decoder(tuple[list[int], list[tuple[int, int, int]]])
 
 SCRIPT = f"""
 local SECOND, fmod, floor, min = {SECOND_US}, math.fmod, math.floor, math.min
@@ -41,6 +46,7 @@ local function divide(number, divisor)
   return (number - rest) / divisor, rest
 end
 
+{CONTESTS}
 local function read_bucket(key, window, size)
   local stored = redis.call('GET', key)
   if not stored then return 0, 0 end
@@ -58,13 +64,13 @@ local function read_bucket(key, window, size)
   local carry, rest = divide(units, token)
   tokens, units = tokens + carry, rest
   if units < 0 then tokens, units = tokens - 1, units + token end
-  if tokens < 0 then return 0, 0 end
+  if tokens < 0 then return 0, 0, stored end
   if window ~= old_window then
     units, rest = divide(units * window, old_window)
     if rest > 0 then units = units + 1 end
   end
-  if tokens >= size then return size, 0 end
-  return tokens, units
+  if tokens >= size then return size, 0, stored end
+  return tokens, units, stored
 end
 
 local function read_quota(key, first_of_month, spent, day, earlier)
@@ -83,15 +89,22 @@ local function read_quota(key, first_of_month, spent, day, earlier)
 end
 
 -- Each due gives three figures: a bucket's whole tokens, its units and 0, or those of a quota.
-local found, count = {{}}, 0
+-- A contested bucket also has a grant: the due's number, the tokens offered, and the wait.
+local found, count, grants = {{}}, 0, {{}}
 for _, bill in ipairs(cmsgpack.unpack(ARGV[3])) do
   local times, dues, first, rooms = bill[1], bill[2], count, {{}}
   for place, due in ipairs(dues) do
     local key, price, shadow, size, window = due[1], due[2], due[3], due[5], due[6]
     local whole, part, earlier, left = 0, 0, 0, 0
     if window > 0 then
-      whole, part = read_bucket(key, window, size)
+      local stored
+      whole, part, stored = read_bucket(key, window, size)
       left = size - whole - (part > 0 and 1 or 0)
+      if stored and #stored > 40 and due[7] then
+        due.contest = read_contest(due, stored)
+        if due.contest and price > 0 then left = offer(due.contest, whole, part) end
+        due.offered = left
+      end
     else
       local is_daily = due[7]
       whole, part, earlier = read_quota(key, unpack(due, 8))
@@ -106,13 +119,27 @@ for _, bill in ipairs(cmsgpack.unpack(ARGV[3])) do
     local whole, part = found[last - 2] + price * min(times, rooms[place]), found[last - 1]
     if window > 0 then
       local seconds = floor((whole + 1) * window / limit) + 1 + spare_seconds
-      redis.call('SET', key, struct.pack('<ddddd', limit, part, now, whole, window), 'EX', seconds)
+      local packed = struct.pack('<ddddd', limit, part, now, whole, window)
+      local is_short = rooms[place] == times and times < bill[1] and price > 0
+      local contest = due.contest
+      if contest and price > 0 then
+        local wait = settle(contest, whole, part, price * times, is_short)
+        grants[#grants + 1] = {{last / 3 - 1, due.offered, wait}}
+      elseif is_short and due[7] then
+        contest = open_contest(due)
+        settle(contest, whole, part, 0, true)
+      end
+      if contest then
+        seconds = math.max(seconds, seconds_left(contest))
+        packed = packed .. pack_contest(contest)
+      end
+      redis.call('SET', key, packed, 'EX', seconds)
     else
       redis.call('SET', key, struct.pack('<ddd', whole, part, found[last]), 'EX', {DAY_SECONDS})
     end
   end
 end
-return cmsgpack.pack(found)
+return cmsgpack.pack({{found, grants}})
 """
 
 
@@ -130,7 +157,9 @@ def encode_bills(bills: Sequence[Bill], known: KnownQuota, now_us: int) -> tuple
             )
             price = charge.cost if limit.counts_cost else charge.fee
             due = key, price, limit.shadow, limit.limit, limit.burst or limit.limit
-            if limit.counter is Meter:
+            if limit.is_shared:
+                dues.append((*due, limit.window_us // SECOND_US, charge.sharer_id))
+            elif limit.counter is Meter:
                 dues.append((*due, limit.window_us // SECOND_US))
             else:
                 figures = known(workspace_id, subject).figures
@@ -140,9 +169,10 @@ def encode_bills(bills: Sequence[Bill], known: KnownQuota, now_us: int) -> tuple
 
 
 def decode_counters(bills: Sequence[Bill], reply: bytes, now_us: int) -> list[list[Counter]]:
-    figures = iter(msgspec.msgpack.decode(reply, type=list[int]))
+    found, grants = _REPLY.decode(reply)
+    figures = iter(found)
     triples = zip(figures, figures, figures, strict=True)
-    return [
+    counters: list[list[Any]] = [
         [
             Meter(limit.limit, whole * limit.window_us + part, now_us, limit.window_us, limit.burst)
             if limit.counter is Meter
@@ -151,3 +181,8 @@ def decode_counters(bills: Sequence[Bill], reply: bytes, now_us: int) -> list[li
         ]
         for charge, _ in bills
     ]
+    if grants:
+        in_order = list(chain.from_iterable(counters))
+        for number, tokens, wait_seconds in grants:
+            in_order[number].contest = Decided(tokens, wait_seconds)
+    return counters
