@@ -10,6 +10,7 @@ BOUNDS_SECONDS = (
     *(0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01),
     *(0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0),
 )
+_HOLD_CAUSES = ("work", "garbage_collection", "waiting", "paused")
 
 
 class Durations(Struct):
@@ -33,6 +34,8 @@ class Metrics(Struct):
     actor_restarts: int = 0
     bytes_in_flight: int = 0
     """Request bodies and unsent answers that the server holds now."""
+    loop_holds: dict[str, int] = field(default_factory=lambda: dict.fromkeys(_HOLD_CAUSES, 0))
+    """Passes of the event loop that took over 10 ms, by cause."""
 
     def count_verdict(self, refusal: Problem | None) -> None:
         if refusal is None:

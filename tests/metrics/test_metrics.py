@@ -169,5 +169,7 @@ async def test_any_worker_answers_for_all(tmp_path, postgres, valkey):
         for _ in range(10):
             found = await scrape(nimbus, **anew)
             assert found["worker_up 1"] == found["worker_up 2"] == 1
+            for name in ("loop_hold_max_seconds", "loop_holds_total work", "bytes_in_flight"):
+                assert {f"{name} 1", f"{name} 2"} <= found.keys()
         nimbus.process.send_signal(signal.SIGTERM)
         assert await nimbus.process.wait() == 0

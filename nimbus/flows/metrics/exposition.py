@@ -29,6 +29,8 @@ _GAUGES: dict[str, tuple[str, Callable[[Reading], float]]] = {
     "actors": ("Live workspace actors.", lambda it: it.actors),
     "mailbox_calls": ("Unanswered calls in all mailboxes.", lambda it: it.mailbox_calls),
     "mailbox_depth_max": ("Unanswered calls in the fullest.", lambda it: it.deepest_mailbox),
+    "loop_hold_max_seconds": ("Longest in the last minute.", lambda it: it.longest_hold_seconds),
+    "bytes_in_flight": ("Bodies and unsent answers held.", lambda it: it.metrics.bytes_in_flight),
 }
 _HISTOGRAMS: dict[str, tuple[str, Callable[[Reading], Durations]]] = {
     "verdict_seconds": ("Time to judge one credential.", lambda it: it.metrics.verdicts),
@@ -53,6 +55,15 @@ class _Scrape(Collector):
             family.add_metric([worker, "allowed"], reading.metrics.allowed)
             for code, count in sorted(reading.metrics.refused.items()):
                 family.add_metric([worker, code], count)
+        return family
+
+    def _loop_holds(self) -> Metric:
+        family = CounterMetricFamily(
+            "nimbus_loop_holds", "Holds of the event loop over 10 ms.", labels=["worker", "cause"]
+        )
+        for worker, reading in self._readings.items():
+            for cause, count in reading.metrics.loop_holds.items():
+                family.add_metric([worker, cause], count)
         return family
 
     def _numbers(self) -> Iterator[Metric]:
@@ -85,7 +96,8 @@ class _Scrape(Collector):
         yield from (waiting, due)
 
     def collect(self) -> list[Metric]:
-        return [self._verdicts(), *self._numbers(), *self._histograms(), *self._queues()]
+        labelled = [self._verdicts(), self._loop_holds()]
+        return [*labelled, *self._numbers(), *self._histograms(), *self._queues()]
 
 
 def render(readings: Mapping[int, Reading | None], backlogs: Mapping[str, Backlog]) -> bytes:

@@ -6,6 +6,7 @@ import msgspec
 import trio
 
 from nimbus.domain.metrics import Metrics
+from nimbus.flows.metrics.loop_watch import LoopWatch
 from nimbus.flows.metrics.worker_exchange import WorkerExchange
 from nimbus.flows.service.service import Service
 from nimbus.log_queue import dropped_log_lines
@@ -25,6 +26,7 @@ class Reading(msgspec.Struct):
     deepest_mailbox: int
     cpu_seconds: float
     dropped_log_lines: int
+    longest_hold_seconds: float
 
 
 class Readings:
@@ -45,6 +47,7 @@ class Readings:
             max(depths, default=0),
             time.process_time(),
             dropped_log_lines(),
+            service.part(LoopWatch).longest_hold_seconds(),
         )
 
     async def publish_periodically(self, exchange: WorkerExchange) -> None:

@@ -1,0 +1,52 @@
+"""Describes what another thread is running. It gives names and ids, and no other variable."""
+
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from functools import reduce
+from traceback import walk_stack
+from types import FrameType
+from typing import Any, NamedTuple
+
+from nimbus.domain.ids import is_id
+
+_CALLERS_SHOWN = 5
+_ROUTE = ["exchange.route_path"]
+_WORKSPACE = ["exchange.caller.workspace_id", "self.workspace_id", "self._state.id", "workspace_id"]
+
+
+class Work(NamedTuple):
+    function: str
+    called_by: str | None
+    """The nearest callers that are not Trio's, innermost first."""
+    route: str | None
+    workspace_id: str | None
+
+
+def _name(frame: FrameType) -> str:
+    return f"{frame.f_globals.get('__name__')}.{frame.f_code.co_qualname}"
+
+
+def _texts_at(paths: list[str], variables: list[Mapping[str, Any]]) -> Iterable[str]:
+    for each in variables:
+        for path in paths:
+            name, *attributes = path.split(".")
+            with suppress(KeyError, AttributeError):
+                if isinstance(value := reduce(getattr, attributes, each[name]), str):
+                    yield value
+
+
+def describe(innermost: FrameType) -> Work:
+    frames = [frame for frame, _ in walk_stack(innermost)]
+    ours = [frame for frame in frames if _name(frame).startswith("nimbus.")]
+    # A library's frames could fill the list, and it is the code that called it that matters.
+    package = _name(innermost).partition(".")[0]
+    skipped = ("trio.",) if package == "nimbus" else ("trio.", f"{package}.")
+    callers = [name for name in map(_name, frames[1:]) if not name.startswith(skipped)]
+    variables: list[Mapping[str, Any]] = [frame.f_locals for frame in ours]
+    ids = (text for text in _texts_at(_WORKSPACE, variables) if text[:3] == "ws_" and is_id(text))
+    return Work(
+        _name(innermost),
+        " < ".join(callers[:_CALLERS_SHOWN]) or None,
+        next(iter(_texts_at(_ROUTE, variables)), None),
+        next(ids, None),
+    )
