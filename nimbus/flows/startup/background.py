@@ -11,6 +11,7 @@ from nimbus.flows.limits.quota_events import queue_last_quota_events, queue_quot
 from nimbus.flows.mail.key_notices import warn_of_expiring_keys
 from nimbus.flows.mail.sending import send_due_mail
 from nimbus.flows.mail.transports import choose_transport
+from nimbus.flows.metrics.loop_watch import LoopWatch
 from nimbus.flows.service.periodic import PeriodicTask
 from nimbus.flows.service.service import Service
 from nimbus.flows.webhooks.disabling import send_due_notices
@@ -63,6 +64,7 @@ async def open_background_tasks(service: Service) -> AsyncIterator[None]:
     ]
     try:
         async with trio.open_nursery() as nursery:
+            nursery.start_soon(service.part(LoopWatch).run)
             for task in tasks:
                 nursery.start_soon(task.repeat, service)
             try:
