@@ -33,7 +33,7 @@ class Flood:
     """Calls one node's application directly, as thousands of sockets would slow the test."""
 
     def __init__(self, nimbus, nursery, monkeypatch):
-        self._app, self.nursery = create_app(nimbus.service), nursery
+        self.app, self.nursery = create_app(nimbus.service), nursery
         self.answers, self.waiting_hashes = [], []
         in_thread = passwords.Passwords._in_thread
 
@@ -56,7 +56,7 @@ class Flood:
         async def send(event):
             events.append(event)
 
-        await self._app(scope, receive, send)
+        await self.app(scope, receive, send)
         self.answers.append((events[0]["status"], dict(events[0]["headers"]).get(b"retry-after")))
         return events[0]["status"]
 
@@ -189,6 +189,18 @@ async def test_other_hashing_does_not_wait_behind_the_flood(nimbus, admin, monke
 async def test_an_honest_burst_of_first_logins_is_served(nimbus, admin):
     answers = await together(*(nimbus.try_login(admin.email, ip=address(n)) for n in range(100)))
     assert {answer.status_code for answer in answers} == {200}
+
+
+async def test_a_crowd_of_refusals_does_not_stand_before_other_routes(nimbus, admin, monkeypatch):
+    monkeypatch.setattr(login_line, "_REFUSALS", login_line._REFUSALS._replace(burst=10_000))
+    async with flooding(nimbus, monkeypatch) as flood:
+        for number in range(2000):
+            flood.nursery.start_soon(flood.login, f"{number}@example.com", address(number))
+        while len(flood.answers) < 300:
+            await trio.lowlevel.checkpoint()
+        before = len(flood.answers)
+        await flood.app._turnstile.pass_through(admin.home)
+        assert len(flood.answers) - before <= 2
 
 
 async def test_waits_are_bounded_and_refusals_are_spaced_out(mock_clock, nimbus, monkeypatch):

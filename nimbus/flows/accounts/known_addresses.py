@@ -79,6 +79,7 @@ class KnownAddresses:
                 await service.database.commit(
                     [set_throttle(name, service.clock() + _KNOWN_SECONDS)]
                 )
+                await self.standing_of(email, address)  # caches it, ahead of any flood's lookups
 
     def note_failure(self, address: int) -> None:
         now = self._service.clock()

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from functools import reduce
+from itertools import takewhile
 from traceback import walk_stack
 from types import FrameType
 from typing import Any, NamedTuple
@@ -36,7 +37,9 @@ def _texts_at(paths: list[str], variables: list[Mapping[str, Any]]) -> Iterable[
 
 
 def describe(innermost: FrameType) -> Work:
-    frames = [frame for frame, _ in walk_stack(innermost)]
+    stack = (frame for frame, _ in walk_stack(innermost.f_back or innermost))
+    # What lies beyond the loop's own frame started the process, and not this task.
+    frames = [innermost, *takewhile(lambda frame: frame.f_code.co_name != "unrolled_run", stack)]
     ours = [frame for frame in frames if _name(frame).startswith("nimbus.")]
     # A library's frames could fill the list, and it is the code that called it that matters.
     package = _name(innermost).partition(".")[0]

@@ -30,6 +30,7 @@ from nimbus.scheduling.timed_gate import TimedGate
 STRANGERS_AT_ONCE = 16
 _REFUSALS = Throttle("refused logins", burst=20, every_seconds=0.002)
 _LONGEST_HOLD_SECONDS = 8
+_PASSES_BETWEEN_REFUSALS = 3
 _RETRY_SECONDS = (2, 5)
 _THROTTLED_TURN_SECONDS = 0.05
 _SMALL_BODY = 1024
@@ -62,6 +63,7 @@ class LoginLine:
         self._accounts, self._tenants = _gate(100_000), _gate(1024)
         self._strangers = defaultdict[Hashable, TimedGate](lambda: _gate(STRANGERS_AT_ONCE))
         self._refusals_clear_at: float | None = None
+        self._refusing = trio.Lock()
 
     async def _enter(self, exchange: Exchange, turns: AsyncExitStack) -> TimedGate:
         address = address_group(exchange.address)
@@ -89,6 +91,11 @@ class LoginLine:
         else:
             seconds = _LONGEST_HOLD_SECONDS * random.uniform(0.5, 1)
         await trio.sleep(seconds)
+        # Each is logged at the turnstile that all routes wait at. Coming more slowly than it
+        # turns, they build up no queue there, however slow the loop's passes are.
+        async with self._refusing:
+            for _ in range(_PASSES_BETWEEN_REFUSALS):
+                await trio.lowlevel.checkpoint()
 
     @asynccontextmanager
     async def turn(self, exchange: Exchange) -> AsyncIterator[None]:
