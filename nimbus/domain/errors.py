@@ -7,6 +7,7 @@ from typing import Any
 
 _CREDENTIAL = re.compile(r"(nmb[a-z]{3}_|eyJ|whsec_)[\w.+/=-]{16,}")
 _LONGEST_QUOTE = 60
+_LONGEST_TO_REDACT = 4096  # in a quote, which shows only the start anyway
 
 
 class Problem(Exception):
@@ -59,7 +60,7 @@ def redact(text: str) -> str:
 
 def quote(value: object) -> str:
     """Show the caller's own input in a message: short, printable and without credentials."""
-    text = redact(str(value))
+    text = redact(str(value)[:_LONGEST_TO_REDACT])
     return repr(text if len(text) <= _LONGEST_QUOTE else text[:_LONGEST_QUOTE] + "...")
 
 

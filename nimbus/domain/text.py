@@ -7,6 +7,7 @@ import codecs
 import re
 import unicodedata
 from collections.abc import Iterable
+from typing import Literal
 from urllib.parse import urlsplit
 
 import idna
@@ -14,12 +15,13 @@ import idna
 from nimbus.domain.errors import quote
 
 PASSWORD_LENGTHS = range(8, 1025)
+MOST_ORIGINS = 100
 
-# Normalizing takes quadratic time on crafted text, so its length is checked first.
 _LONGEST_TO_NORMALIZE = 4096
 _MOST_ENTRIES = 1000
 _INVISIBLE = "\ufeff\u200b\u200e\u200f\u202a\u202c\u2060"
-_SEPARATORS = re.compile(r"[\s,;]+")
+_SAFE_TO_NORMALIZE = 128
+_RUN_OF_MARKS = re.compile(rb"[^\0]{8,}")
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]")
 _LOCAL_PART = re.compile(r'[^\s@<>()\[\]\\,;:".]+(\.[^\s@<>()\[\]\\,;:".]+)*')
 _HOST = re.compile(r"[a-z0-9_-]{1,63}(\.[a-z0-9_-]{1,63})*")
@@ -56,15 +58,39 @@ def _bounded(text: str) -> str:
     return text
 
 
+def _normalize(form: Literal["NFC", "NFKC"], text: str) -> str:
+    """Normalize as `unicodedata` does, which takes quadratic time to sort combining marks.
+
+    So long text is decomposed in pieces, and its marks are sorted here (Unicode, section 3.11).
+    """
+    if len(text) <= _SAFE_TO_NORMALIZE or text.isascii():
+        return unicodedata.normalize(form, text)
+    decomposed: Literal["NFD", "NFKD"] = "NFD" if form == "NFC" else "NFKD"
+    starts = range(0, len(text), _SAFE_TO_NORMALIZE)
+    text = "".join(
+        unicodedata.normalize(decomposed, text[start : start + _SAFE_TO_NORMALIZE])
+        for start in starts
+    )
+    if not unicodedata.is_normalized(decomposed, text):
+        letters = list(text)
+        for run in _RUN_OF_MARKS.finditer(bytes(map(unicodedata.combining, text))):
+            letters[run.start() : run.end()] = sorted(
+                text[run.start() : run.end()], key=unicodedata.combining
+            )
+        text = "".join(letters)
+    return unicodedata.normalize("NFC", text)
+
+
 def fold(text: str) -> str:
     """Normalize text for comparison, so that letter case and equivalent Unicode do not matter."""
-    compatible = unicodedata.normalize("NFKC", _bounded(trim(text)))
-    return unicodedata.normalize("NFKC", compatible.casefold())
+    compatible = _normalize("NFKC", _bounded(trim(text)))
+    folded = compatible.casefold()
+    return folded if folded == compatible else _normalize("NFKC", folded)
 
 
 def split_list(given: str | Iterable[str]) -> list[str]:
     entries = [given] if isinstance(given, str) else given
-    parts = _SEPARATORS.split(" ".join(entries), _MOST_ENTRIES)
+    parts = " ".join(entries).replace(",", " ").replace(";", " ").split(None, _MOST_ENTRIES)
     if len(parts) > _MOST_ENTRIES:
         raise ValueError("has too many entries.")
     return [part for part in map(trim, parts) if part]
@@ -72,7 +98,7 @@ def split_list(given: str | Iterable[str]) -> list[str]:
 
 def parse_line(text: str, longest: int = 200) -> str:
     # No letter decomposes into more than four code points, so the cut loses no text that fits.
-    line = unicodedata.normalize("NFC", trim(text)[: 4 * (longest + 1)])
+    line = _normalize("NFC", trim(text)[: 4 * (longest + 1)])
     if len(line) > longest:
         raise ValueError(f"use at most {longest} characters.")
     if _CONTROL.search(line):
@@ -111,11 +137,11 @@ def parse_email(text: str) -> str:
 
 def normalize_password(password: str) -> str:
     """Apply NFKC, since keyboards compose letters differently (NIST SP 800-63B, 5.1.1.2)."""
-    return unicodedata.normalize("NFKC", password)
+    return _normalize("NFKC", password)
 
 
 def parse_new_password(password: str) -> str:
-    composed = unicodedata.normalize("NFC", password[: _LONGEST_TO_NORMALIZE + 4])
+    composed = _normalize("NFC", password[: _LONGEST_TO_NORMALIZE + 4])
     if len(composed) not in PASSWORD_LENGTHS:
         raise ValueError("use 8 to 1,024 characters.")
     return password
@@ -143,6 +169,6 @@ def parse_origin(text: str) -> str:
 
 def parse_origins(given: str | Iterable[str]) -> tuple[str, ...]:
     entries = split_list(given)
-    if len(entries) > 100:
-        raise ValueError("list at most 100 origins.")
+    if len(entries) > MOST_ORIGINS:
+        raise ValueError(f"list at most {MOST_ORIGINS} origins.")
     return tuple(dict.fromkeys(map(parse_origin, entries)))

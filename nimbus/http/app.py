@@ -28,10 +28,12 @@ from nimbus.flows.service.service import Service
 from nimbus.http.guard.access import OPERATOR
 from nimbus.http.guard.exchange import Exchange
 from nimbus.http.guard.routing import Raw, Reply, Route, Router, inline_answer
+from nimbus.http.guard.turns import pacer_of
 from nimbus.http.middleware import ADMITTED, WorkspaceSecurityMiddleware
 from nimbus.http.route_table import ALL_ROUTES
 from nimbus.http.wire import asgi, formats
-from nimbus.http.wire.inputs import NoFields, read_fields, read_query
+from nimbus.http.wire.inputs import NoFields, parse_fields, parse_query
+from nimbus.http.wire.pausing import Pausing, in_turns
 from nimbus.logs import fields
 
 log = logging.getLogger(__name__)
@@ -44,16 +46,20 @@ def _view(route: Route) -> Callable[..., Awaitable[Reply]]:
     shapes = route.shapes
     takes_input = shapes.query is not NoFields or shapes.body is not NoFields
 
-    def read_inputs(exchange: Exchange) -> dict[str, object]:
+    def parse_inputs(exchange: Exchange) -> Pausing[dict[str, object]]:
+        content_type = exchange.headers.get(b"content-type", b"")
+        given = (yield from formats.decoding(exchange.body, content_type)) if exchange.body else {}
+        inputs = {
+            "query": (yield from parse_query(shapes.query, exchange.scope["query_string"])),
+            "body": (yield from parse_fields(shapes.body, given)),
+        }
+        return {name: value for name, value in inputs.items() if name in parameters}
+
+    async def read_inputs(exchange: Exchange) -> dict[str, object]:
         query_string = exchange.scope["query_string"]
         if isinstance(shapes, Raw) or not (takes_input or query_string or exchange.body):
             return {}
-        given = formats.decode(exchange.body, exchange.headers.get(b"content-type", b""))
-        inputs = {
-            "query": read_query(shapes.query, query_string),
-            "body": read_fields(shapes.body, given),
-        }
-        return {name: value for name, value in inputs.items() if name in parameters}
+        return await in_turns(pacer_of(exchange), parse_inputs(exchange))
 
     async def view(**ids: str) -> Reply:
         exchange: Exchange = cast(Any, request.scope)[ADMITTED][0]
@@ -65,7 +71,7 @@ def _view(route: Route) -> Callable[..., Awaitable[Reply]]:
         with trio.move_on_after(HANDLER_SECONDS):
             if exchange.url_workspace and route.access is OPERATOR:
                 await require_workspace(exchange.service, exchange.caller)
-            result = await route.handler(exchange, **ids, **read_inputs(exchange))
+            result = await route.handler(exchange, **ids, **await read_inputs(exchange))
             return _reply(exchange, route.status, result)
         raise errors.unavailable()
 

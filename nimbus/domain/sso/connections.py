@@ -1,6 +1,6 @@
 """A workspace's connection to an identity provider: its settings, whom it admits, in which role."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Generator, Iterable, Mapping
 from typing import Literal
 
 from msgspec import Struct
@@ -78,17 +78,31 @@ def _parse_domain(text: str) -> str:
     return domain
 
 
-def parse_domains(given: str | Iterable[str]) -> tuple[str, ...]:
+def _parse_each(
+    parse: Callable[[str], str], entries: list[str]
+) -> Generator[None, None, tuple[str, ...]]:
+    """Pause after each entry, since a list of international names takes milliseconds."""
+    parsed = []
+    for entry in entries:
+        parsed.append(parse(entry))
+        yield
+    return tuple(dict.fromkeys(parsed))
+
+
+def parse_domains(given: str | Iterable[str]) -> Generator[None, None, tuple[str, ...]]:
     entries = split_list(given)
     if len(entries) > _MOST_DOMAINS:
         raise ValueError(f"list at most {_MOST_DOMAINS} domains.")
-    return tuple(dict.fromkeys(map(_parse_domain, entries)))
+    return (yield from _parse_each(_parse_domain, entries))
 
 
-def parse_group_roles(given: Mapping[str, str]) -> dict[str, str]:
+def parse_group_roles(given: Mapping[str, str]) -> Generator[None, None, dict[str, str]]:
     if len(given) > _MOST_GROUPS:
         raise ValueError(f"name at most {_MOST_GROUPS} groups.")
-    roles = {parse_line(group, 400): fold(role) for group, role in given.items()}
+    roles = {}
+    for group, role in given.items():
+        roles[parse_line(group, 400)] = fold(role) if len(trim(role)) < 100 else ""
+        yield
     for group, role in roles.items():
         if not group or role not in ROLES:
             raise ValueError(f"give the group {quote(group)} one of {', '.join(ROLES)}.")
@@ -103,11 +117,15 @@ def parse_redirect_uri(text: str) -> str:
     return str(url)
 
 
-def parse_redirect_uris(given: str | list[str]) -> tuple[str, ...]:
-    entries = given.split() if isinstance(given, str) else list(filter(trim, given))
+def parse_redirect_uris(given: str | list[str]) -> Generator[None, None, tuple[str, ...]]:
+    entries = (
+        given.split(None, _MOST_REDIRECT_URIS)
+        if isinstance(given, str)
+        else list(filter(trim, given))
+    )
     if len(entries) > _MOST_REDIRECT_URIS:
         raise ValueError(f"list at most {_MOST_REDIRECT_URIS} addresses.")
-    return tuple(dict.fromkeys(map(parse_redirect_uri, entries)))
+    return (yield from _parse_each(parse_redirect_uri, entries))
 
 
 def check_domain(connection: Connection, identity: Identity, *, is_member: bool) -> None:

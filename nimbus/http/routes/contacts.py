@@ -9,13 +9,14 @@ from nimbus.actors.messages.contacts import CreateContact, DeleteContact, EditCo
 from nimbus.domain.access.views import ContactView, contact_view
 from nimbus.domain.errors import not_found
 from nimbus.domain.limits.plans import Demand
-from nimbus.domain.text import fold, parse_line, parse_name
+from nimbus.domain.text import parse_line, parse_name
 from nimbus.http.guard.access import Access
 from nimbus.http.guard.exchange import Exchange
 from nimbus.http.guard.routing import RouteGroup
 from nimbus.http.wire.inputs import Email, given_fields
 from nimbus.http.wire.paging import Page, PageQuery
-from nimbus.storage.tables.contacts import CONTACTS, contact_by_id, list_contacts
+from nimbus.http.wire.pausing import Pausing
+from nimbus.storage.tables.contacts import CONTACTS, contact_by_id, fold_tag, list_contacts
 
 routes = RouteGroup()
 
@@ -26,10 +27,11 @@ _LARGEST_CUSTOM_FIELDS = 64 * 1024
 Line = Annotated[str, parse_line]
 
 
-def _parse_tags(given: list[str]) -> tuple[str, ...]:
+def _parse_tags(given: list[str]) -> Pausing[tuple[str, ...]]:
     tags: dict[str, str] = {}
     for tag in map(parse_name, given):
-        tags.setdefault(fold(tag), tag)
+        tags.setdefault(fold_tag(tag), tag)
+        yield
     return tuple(tags.values())
 
 

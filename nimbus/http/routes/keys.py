@@ -11,17 +11,26 @@ from nimbus.domain.access.key_rules import may_manage
 from nimbus.domain.access.key_search import parse_key_name, parse_key_search
 from nimbus.domain.access.views import KeyView as KeyView
 from nimbus.domain.access.views import key_view
-from nimbus.domain.addresses import parse_networks
+from nimbus.domain.addresses import MOST_BLOCKS, parse_networks
 from nimbus.domain.limits.bucket import Meter
 from nimbus.domain.limits.workspace_limits import WorkspaceLimits
 from nimbus.domain.records import ApiKey
+from nimbus.domain.text import split_list
 from nimbus.domain.times import parse_time
 from nimbus.flows.audit.usage import read_meters
 from nimbus.http.guard.access import Access
 from nimbus.http.guard.exchange import Exchange
 from nimbus.http.guard.routing import TIER_REQUIRED, RouteGroup
-from nimbus.http.wire.inputs import Metadata, RateLimit, ScopeList, given_fields, parse_id
+from nimbus.http.wire.inputs import (
+    Metadata,
+    RateLimit,
+    ScopeList,
+    entry_by_entry,
+    given_fields,
+    parse_id,
+)
 from nimbus.http.wire.paging import Page, PageQuery
+from nimbus.http.wire.pausing import Pausing
 from nimbus.storage.tables.keys import find_key, limits_over_keys, list_keys
 
 R = TypeVar("R")
@@ -32,12 +41,29 @@ MANAGE_KEYS = Access(unnarrowed=True)
 REVOKE_KEYS = Access(unnarrowed=True, urgent=True)
 _REFUSED_TERMS = (TIER_REQUIRED, (403, "plan_limit"))
 _LONGEST_GRACE_SECONDS = 365 * 86_400
+_LONGEST_BLOCK = 200  # longer text is refused by its start, since parsing it all is slow
 
 KeyName = Annotated[str, parse_key_name]
 
 
-def _parse_cidrs(given: list[str] | str) -> tuple[str, ...]:
-    return tuple(map(str, parse_networks(given)))
+def _spell_blocks(blocks: list[str]) -> tuple[str, ...]:
+    return tuple(map(str, parse_networks(blocks)))
+
+
+def _parse_cidrs(given: list[str] | str) -> Pausing[tuple[str, ...]]:
+    entries = []
+    for entry in [given] if isinstance(given, str) else given:
+        closed_up = entry.replace(" /", "/")
+        yield
+        entries.append(closed_up.replace("/ ", "/"))
+    yield
+    blocks = [
+        each if len(each) <= _LONGEST_BLOCK else f"{each[:_LONGEST_BLOCK]}..."
+        for each in split_list(entries)
+    ]
+    if entries and not blocks:
+        blocks = [""]  # which is refused as blank
+    return (yield from entry_by_entry(_spell_blocks, blocks, MOST_BLOCKS))
 
 
 def _parse_ids(given: list[str]) -> tuple[str, ...]:

@@ -16,9 +16,11 @@ from nimbus.flows.oauth.apps import authenticate_app
 from nimbus.http.guard.access import PUBLIC
 from nimbus.http.guard.exchange import Exchange
 from nimbus.http.guard.routing import Inline, InlineAnswer, Raw, Reply, RouteGroup, inline_answer
+from nimbus.http.guard.turns import pacer_of
 from nimbus.http.routes.sessions import tokens_of
 from nimbus.http.wire.asgi import Headers
-from nimbus.http.wire.forms import read_form
+from nimbus.http.wire.forms import parse_form
+from nimbus.http.wire.pausing import in_turns
 
 routes = RouteGroup()
 
@@ -78,7 +80,8 @@ def _for_apps(path: str) -> Callable[[Endpoint], Endpoint]:
             try:
                 if b"json" in exchange.headers.get(b"content-type", b""):
                     raise oauth_error("invalid_request", "Send application/x-www-form-urlencoded.")
-                form, _ = read_form(exchange.body, exchange.headers)
+                parsing = parse_form(exchange.body, exchange.headers)
+                form, _ = await in_turns(pacer_of(exchange), parsing)
                 given = single_values(form.items(multi=True))
                 lane = ("oauth", address_group(exchange.address))
                 app = await authenticate_app(

@@ -26,9 +26,10 @@ from nimbus.flows.sso import connections
 from nimbus.http.guard.access import ADMINISTRATION
 from nimbus.http.guard.exchange import Exchange
 from nimbus.http.guard.routing import TIER_REQUIRED, Raw, RouteGroup
-from nimbus.http.wire import formats
-from nimbus.http.wire.inputs import Name, given_fields, read_fields, read_query
+from nimbus.http.guard.turns import pacer_of
+from nimbus.http.wire.inputs import Name, given_fields, parse_body, read_query
 from nimbus.http.wire.paging import Page, PageQuery
+from nimbus.http.wire.pausing import in_turns
 
 routes = RouteGroup()
 
@@ -158,14 +159,14 @@ def _is_metadata_file(body: bytes, content_type: bytes) -> bool:
 B = TypeVar("B", bound=EditConnectionBody)
 
 
-def _read_body(exchange: Exchange, shape: type[B], **implied_by_a_file: Any) -> B:
+async def _read_body(exchange: Exchange, shape: type[B], **implied_by_a_file: Any) -> B:
     content_type = exchange.headers.get(b"content-type", b"").lower()
     query = given_fields(read_query(ConnectionQuery, exchange.scope["query_string"]))
     if _is_metadata_file(exchange.body, content_type):
         return shape(metadata_xml=decode_xml(exchange.body), **query, **implied_by_a_file)
     if query:
         raise invalid(next(iter(query)), "give it in the body, unless that is a metadata file.")
-    return read_fields(shape, formats.decode(exchange.body, content_type))
+    return await in_turns(pacer_of(exchange), parse_body(shape, exchange.body, content_type))
 
 
 async def add_connection(exchange: Exchange, body: NewConnectionBody) -> ConnectionView:
@@ -193,7 +194,9 @@ _EDIT = Raw(ConnectionView, ConnectionQuery, EditConnectionBody)
 @routes.add("POST", "/sso/connections/", ADMINISTRATION, 201, raw=_NEW, errors=_ERRORS)
 async def create_connection(exchange: Exchange) -> ConnectionView:
     """The body may also be a SAML metadata file, as application/xml."""
-    return await add_connection(exchange, _read_body(exchange, NewConnectionBody, type="saml"))
+    return await add_connection(
+        exchange, await _read_body(exchange, NewConnectionBody, type="saml")
+    )
 
 
 @routes.add("GET", "/sso/connections/", ADMINISTRATION, errors=[TIER_REQUIRED])
@@ -213,7 +216,7 @@ async def read_connection(exchange: Exchange, connection_id: str) -> ConnectionV
 )
 async def edit_connection(exchange: Exchange, connection_id: str) -> ConnectionView:
     """The body may also be a SAML metadata file, as application/xml."""
-    body = _read_body(exchange, EditConnectionBody)
+    body = await _read_body(exchange, EditConnectionBody)
     return await change_connection(exchange, connection_id, body)
 
 

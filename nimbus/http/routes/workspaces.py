@@ -11,15 +11,16 @@ from nimbus.domain.limits.plans import Plans
 from nimbus.domain.limits.workspace_limits import WorkspaceLimits
 from nimbus.domain.records import Policy, Tier, Workspace
 from nimbus.domain.scopes import ADMIN
-from nimbus.domain.text import parse_origins
+from nimbus.domain.text import MOST_ORIGINS, parse_origins, split_list
 from nimbus.domain.times import format_time
 from nimbus.flows.accounts import workspaces
 from nimbus.flows.mail.outbox import queue_mail
 from nimbus.http.guard.access import ADMINISTRATION, Access
 from nimbus.http.guard.exchange import Exchange
 from nimbus.http.guard.routing import TIER_REQUIRED, RouteGroup
-from nimbus.http.wire.inputs import Name, RateLimit, given_fields
+from nimbus.http.wire.inputs import Name, RateLimit, entry_by_entry, given_fields
 from nimbus.http.wire.paging import Page, PageQuery
+from nimbus.http.wire.pausing import Pausing
 from nimbus.storage.tables.workspaces import find_workspaces
 
 routes = RouteGroup()
@@ -29,12 +30,16 @@ READ_SETTINGS = Access(management=True)
 RECOVERY = Access("session", ADMIN, whole_account=True, even_if_restricted=True)
 
 
+def _parse_origins(given: list[str] | str) -> Pausing[tuple[str, ...]]:
+    return entry_by_entry(parse_origins, split_list(given), MOST_ORIGINS)
+
+
 class WorkspaceSettings(Struct):
     name: Name | UnsetType = UNSET
     user_rate_limit: RateLimit | UnsetType | None = UNSET
     key_rate_limit: RateLimit | UnsetType | None = UNSET
     workspace_rate_limit: RateLimit | UnsetType | None = UNSET
-    cors_origins: Annotated[list[str] | str, parse_origins] | UnsetType = UNSET
+    cors_origins: Annotated[list[str] | str, _parse_origins] | UnsetType = UNSET
     require_two_factor: bool | UnsetType = UNSET
     require_sso: bool | UnsetType = UNSET
 

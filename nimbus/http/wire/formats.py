@@ -1,8 +1,8 @@
 """Encodes and decodes JSON and MessagePack bodies."""
 
-import itertools
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from datetime import datetime
 from functools import lru_cache
 from typing import Any
@@ -13,6 +13,8 @@ from werkzeug.http import parse_accept_header
 
 from nimbus.domain.errors import invalid, quote
 from nimbus.domain.text import decode_text
+from nimbus.http.wire.counting import most_json_marks, walk_json, walk_msgpack
+from nimbus.http.wire.pausing import Pausing, at_once
 
 JSON = b"application/json"
 MSGPACK = b"application/msgpack"
@@ -22,6 +24,9 @@ MOST_VALUES = 5000
 _MSGPACK_NAMES = ("application/msgpack", "application/x-msgpack", "application/vnd.msgpack")
 _INTEGERS = range(-(2**63), 2**64)  # what MessagePack can send back
 _TOO_DEEP = f"nest at most {DEEPEST_NESTING} levels deep."
+_TOO_MANY = f"a body may hold {MOST_VALUES} values at most."
+_MOST_MARKS = 2 * MOST_VALUES + 1  # a body with more surely has too many values
+_VALUES_PER_STEP = 64
 _encode_json = msgspec.json.Encoder().encode
 _encode_msgpack = msgspec.msgpack.Encoder().encode
 
@@ -45,29 +50,51 @@ def encode(value: object, accept: bytes | None) -> tuple[bytes, bytes]:
     return JSON, _encode_json(value)
 
 
-def _storable(value: Any, depth: int, seen: Iterator[int]) -> Any:
-    """Return the value if both formats and both databases can hold it, or raise ValueError."""
-    if next(seen) > MOST_VALUES:
-        raise ValueError(f"a body may hold {MOST_VALUES} values at most.")
+def _check_storable(value: Any, depth: int) -> None:
+    """Raise ValueError unless both formats and both databases can hold the value, items aside."""
     if isinstance(value, str):
         if "\x00" in value:
             raise ValueError("remove the NUL character.")
     elif isinstance(value, dict | list):
         if depth > DEEPEST_NESTING:
             raise ValueError(_TOO_DEEP)
-        if isinstance(value, list):
-            return [_storable(item, depth + 1, seen) for item in value]
-        if not all(isinstance(name, str) and "\x00" not in name for name in value):
-            raise ValueError("use text for the names of fields.")
-        return {name: _storable(item, depth + 1, seen) for name, item in value.items()}
-    elif isinstance(value, datetime):
-        return value.isoformat()
     elif isinstance(value, int | float):
         if not (value in _INTEGERS if isinstance(value, int) else math.isfinite(value)):
             raise ValueError("holds a number that is out of range.")
     elif value is not None:
         raise ValueError("use text, numbers, booleans, lists and objects only.")
-    return value
+
+
+def _make_storable(document: dict[str, Any]) -> Pausing[None]:
+    """Check every value, depth first, and turn MessagePack's times into text."""
+    path: list[tuple[Any, Iterator[tuple[Any, Any]]]] = [(document, iter(document.items()))]
+    field, count = "", 0
+    try:
+        while path:
+            container, items = path[-1]
+            for key, value in items:
+                if container is document:
+                    field = key
+                elif type(container) is dict and (type(key) is not str or "\x00" in key):
+                    raise ValueError("use text for the names of fields.")
+                if (count := count + 1) > MOST_VALUES:
+                    raise ValueError(_TOO_MANY)
+                if count % _VALUES_PER_STEP == 0:
+                    yield
+                if type(value) is datetime:
+                    container[key] = value.isoformat()
+                    continue
+                _check_storable(value, len(path) + 1)
+                if type(value) is dict:
+                    path.append((value, iter(value.items())))
+                    break
+                if type(value) is list:
+                    path.append((value, enumerate(value)))
+                    break
+            else:
+                path.pop()
+    except ValueError as error:
+        raise invalid(quote(field)[1:-1], str(error)) from None
 
 
 def codec_for(body: bytes, content_type: bytes) -> tuple[Any, bytes | str]:
@@ -83,8 +110,33 @@ def codec_for(body: bytes, content_type: bytes) -> tuple[Any, bytes | str]:
         raise invalid("body", str(error)) from None
 
 
+def _refuse_too_many_values(codec: Any, encoded: bytes | str) -> Pausing[None]:
+    if isinstance(encoded, bytes):
+        walk = walk_msgpack(encoded)
+    elif most_json_marks(encoded) > _MOST_MARKS:
+        walk = walk_json(encoded)
+    else:
+        return
+    for marks, depth, field in walk:
+        if marks > _MOST_MARKS or depth > DEEPEST_NESTING:
+            reason = _TOO_MANY if marks > _MOST_MARKS else _TOO_DEEP
+            with suppress(ValueError, msgspec.DecodeError):
+                if field is not None:
+                    raise invalid(quote(codec.decode(encoded[field], type=str))[1:-1], reason)
+            raise invalid("body", reason)
+        yield
+
+
 def decode(body: bytes, content_type: bytes) -> dict[str, Any]:
+    return at_once(decoding(body, content_type))
+
+
+def decoding(body: bytes, content_type: bytes) -> Pausing[dict[str, Any]]:
     codec, encoded = codec_for(body, content_type)
+    if len(encoded) > _MOST_MARKS:
+        yield
+        yield from _refuse_too_many_values(codec, encoded)
+        yield
     try:
         document = codec.decode(encoded)
     except RecursionError:
@@ -92,12 +144,8 @@ def decode(body: bytes, content_type: bytes) -> dict[str, Any]:
     except (ValueError, msgspec.DecodeError, TypeError, OverflowError) as error:
         reason = error if isinstance(error, msgspec.DecodeError) else "it is malformed"
         raise invalid("body", f"send a JSON or MessagePack object ({reason}).") from None
-    if not isinstance(document, dict) or not all(isinstance(name, str) for name in document):
+    yield
+    if not isinstance(document, dict) or not set(map(type, document)) <= {str}:
         raise invalid("body", "send an object with named fields.")
-    seen = itertools.count(1)
-    for name, value in document.items():
-        try:
-            document[name] = _storable(value, 2, seen)
-        except ValueError as error:
-            raise invalid(quote(name)[1:-1], str(error)) from None
+    yield from _make_storable(document)
     return document

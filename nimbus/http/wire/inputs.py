@@ -1,11 +1,13 @@
 """Validates a body or a query string into a typed Struct, or raises an error that names the field.
 
 A field's type may be `Annotated` with a parser, which cleans the value or raises ValueError.
+A parser that can take long is a generator, which pauses between its steps.
 """
 
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import cache
+from types import GeneratorType
 from typing import Annotated, Any, Literal, NamedTuple, TypeVar, get_args, get_origin
 from urllib.parse import parse_qsl
 
@@ -17,10 +19,14 @@ from nimbus.domain.ids import is_id
 from nimbus.domain.limits.bucket import HIGHEST_LIMIT
 from nimbus.domain.scopes import parse_scopes
 from nimbus.domain.text import fold, parse_email, parse_name, parse_new_password, trim
+from nimbus.http.wire import formats
+from nimbus.http.wire.pausing import Pausing, at_once
 
 S = TypeVar("S", bound=Struct)
+T = TypeVar("T")
 
 _MOST_PARAMETERS = 50
+_LONGEST_CHOICE = 200
 _LARGEST_METADATA = 4096
 # A guarded application builds each one for every request, on the loop that all tenants share.
 _MOST_CONTAINERS, _DEEPEST_METADATA = 200, 16
@@ -30,6 +36,19 @@ def parse_id(text: str) -> str:
     if not is_id(identifier := trim(text).lower()):
         raise ValueError(f"{quote(text)} is not an id.")
     return identifier
+
+
+def entry_by_entry(
+    parse: Callable[[list[str]], tuple[T, ...]], entries: list[str], most: int
+) -> Pausing[tuple[T, ...]]:
+    """Run a list's parser on one entry at a time. It must refuse more than `most` at once."""
+    if len(entries) > most:
+        return parse(entries)
+    parsed: list[T] = []
+    for entry in entries:
+        yield
+        parsed += parse([entry])
+    return tuple(dict.fromkeys(parsed))
 
 
 def _parse_metadata(given: dict[str, Any]) -> dict[str, Any] | None:
@@ -97,16 +116,19 @@ def takes_list(shape: type[Struct], name: str) -> bool:
     return _fields(shape)[name].is_list
 
 
-def _read_field(name: str, field: _Field, value: Any, *, strict: bool) -> Any:
+def _read_field(name: str, field: _Field, value: Any, *, strict: bool) -> Pausing[Any]:
     try:
         if field.choices:
-            if not isinstance(value, str) or fold(value) not in field.choices:
+            is_short = isinstance(value, str) and len(trim(value)) <= _LONGEST_CHOICE
+            if not is_short or (choice := fold(value)) not in field.choices:
                 raise ValueError(f"give one of {', '.join(field.choices)}.")
-            return fold(value)
+            return choice
         if isinstance(value, float) and value.is_integer():  # some clients have no integers
             value = int(value)
         value = msgspec.convert({"value": value}, field.holder, strict=strict).value
-        return field.parse(value) if field.parse and value is not None else value
+        if field.parse and value is not None:
+            value = field.parse(value)
+        return (yield from value) if type(value) is GeneratorType else value
     except msgspec.ValidationError as error:
         reason = str(error).removesuffix(" - at `$.value`").replace("`$.value", "`$")
         reason = re.sub(r" - at `\$\[(\d+)\]`", r" at index \1", reason).replace("`", "")
@@ -116,6 +138,14 @@ def _read_field(name: str, field: _Field, value: Any, *, strict: bool) -> Any:
 
 
 def read_fields(shape: type[S], given: Mapping[str, Any], *, strict: bool = True) -> S:
+    return at_once(parse_fields(shape, given, strict=strict))
+
+
+def parse_body(shape: type[S], body: bytes, content_type: bytes) -> Pausing[S]:
+    return (yield from parse_fields(shape, (yield from formats.decoding(body, content_type))))
+
+
+def parse_fields(shape: type[S], given: Mapping[str, Any], *, strict: bool = True) -> Pausing[S]:
     fields = _fields(shape)
     for name in given:
         if name not in fields:
@@ -124,7 +154,8 @@ def read_fields(shape: type[S], given: Mapping[str, Any], *, strict: bool = True
     values = {}
     for name, field in fields.items():
         if name in given:
-            values[name] = _read_field(name, field, given[name], strict=strict)
+            values[name] = yield from _read_field(name, field, given[name], strict=strict)
+            yield
         elif field.required:
             raise invalid(name, "is required.")
     return shape(**values)
@@ -139,6 +170,10 @@ def query_pairs(query_string: bytes) -> Iterable[tuple[str, str]]:
 
 
 def read_query(shape: type[S], query_string: bytes) -> S:
+    return at_once(parse_query(shape, query_string))
+
+
+def parse_query(shape: type[S], query_string: bytes) -> Pausing[S]:
     fields = _fields(shape)
     given: dict[str, Any] = {}
     for name, value in query_pairs(query_string) if query_string else ():
@@ -146,7 +181,7 @@ def read_query(shape: type[S], query_string: bytes) -> S:
             given.setdefault(name, []).append(value)
         elif given.setdefault(name, trim(value)) != trim(value) and name in fields:
             raise invalid(name, "give it once.")
-    return read_fields(shape, given, strict=False)
+    return (yield from parse_fields(shape, given, strict=False))
 
 
 def given_fields(body: Struct) -> dict[str, Any]:

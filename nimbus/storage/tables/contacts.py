@@ -1,6 +1,7 @@
 """SQL for contacts."""
 
 import re
+from functools import lru_cache
 from itertools import accumulate
 
 from nimbus.domain.errors import conflict
@@ -14,6 +15,10 @@ from nimbus.storage.table import Table, Window
 _CUSTOM_FIELD_BYTES_PER_PAGE = 1024 * 1024
 
 
+fold_tag = lru_cache(maxsize=1024)(fold)
+"""A contact's 100 tags can take 10 ms to fold. Fold them in turns first, and storing is quick."""
+
+
 def _search_text(contact: Contact) -> str:
     name = " ".join(filter(None, (contact.first_name, contact.last_name)))
     parts = (contact.email, name, contact.company, contact.title, contact.phone)
@@ -21,7 +26,7 @@ def _search_text(contact: Contact) -> str:
 
 
 def _tag_text(contact: Contact) -> str:
-    return "".join(f"\n{fold(tag)}\n" for tag in contact.tags)
+    return "".join(f"\n{fold_tag(tag)}\n" for tag in contact.tags)
 
 
 CONTACTS = Table(

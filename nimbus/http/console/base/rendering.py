@@ -11,6 +11,7 @@ from markupsafe import Markup
 from nimbus.domain.times import format_time, parse_time
 from nimbus.http.console.base.charts import top_of_axis
 from nimbus.http.wire.asgi import Headers
+from nimbus.http.wire.pausing import Pausing, at_once
 
 _POLICY = (
     b"default-src 'none'; style-src 'self'; script-src 'self'; img-src 'self' data:;"
@@ -47,8 +48,16 @@ _TEMPLATES.filters |= {"when": _when, "device": _device, "number": "{:,}".format
 _TEMPLATES.filters["top_of_axis"] = top_of_axis
 
 
+def rendering(template: str, context: dict[str, Any]) -> Pausing[bytes]:
+    pieces = []
+    for piece in _TEMPLATES.get_template(template).generate(context):
+        pieces.append(piece.encode(errors="replace"))
+        yield
+    return b"".join(pieces)
+
+
 def render(template: str, context: dict[str, Any]) -> bytes:
-    return _TEMPLATES.get_template(template).render(context).encode(errors="replace")
+    return at_once(rendering(template, context))
 
 
 def _transport_security(public_url: str) -> Headers:

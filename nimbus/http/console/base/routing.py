@@ -11,6 +11,9 @@ from nimbus.http.guard.access import Access
 from nimbus.http.guard.admission import count_request
 from nimbus.http.guard.exchange import Exchange
 from nimbus.http.guard.routing import Raw, Reply, RouteGroup
+from nimbus.http.guard.turns import pacer_of
+from nimbus.http.wire.forms import parse_form
+from nimbus.http.wire.pausing import in_turns
 
 Handler = Callable[..., Awaitable[Reply]]
 H = TypeVar("H", bound=Handler)
@@ -40,7 +43,8 @@ class Pages(RouteGroup):
     ) -> Callable[[H], H]:
         def register(handler: H) -> H:
             async def serve(exchange: Exchange, **ids: str) -> Reply:
-                visit = Visit(exchange)
+                parsing = parse_form(exchange.body, exchange.headers)
+                visit = Visit(exchange, *await in_turns(pacer_of(exchange), parsing))
                 if check_csrf:
                     visit.verify_csrf_token()
                 if access.who != "anyone" and not access.urgent:  # never delay a revocation

@@ -14,15 +14,18 @@ from nimbus.domain.limits.workspace_limits import WorkspaceLimits
 from nimbus.domain.records import Policy, Workspace
 from nimbus.domain.text import trim
 from nimbus.http.console.base.flash_messages import NOTICE_COOKIE, read_notice, set_notice_cookie
-from nimbus.http.console.base.rendering import field_error_text, page_headers, render
+from nimbus.http.console.base.rendering import field_error_text, page_headers, rendering
 from nimbus.http.console.base.urls import workspace_path
 from nimbus.http.guard.cookies import SESSION_COOKIE, read_cookie, set_cookie
 from nimbus.http.guard.exchange import Exchange
 from nimbus.http.guard.routing import Reply
+from nimbus.http.guard.turns import pacer_of
+from nimbus.http.wire import formats
 from nimbus.http.wire.asgi import Headers
-from nimbus.http.wire.forms import Form, read_form
-from nimbus.http.wire.inputs import query_pairs, read_fields, takes_list
-from nimbus.storage.tables.members import MEMBERS, memberships_of
+from nimbus.http.wire.forms import Files, Form
+from nimbus.http.wire.inputs import parse_fields, query_pairs, takes_list
+from nimbus.http.wire.pausing import in_turns
+from nimbus.storage.tables.members import MEMBERS, membership
 from nimbus.storage.tables.workspaces import WORKSPACES, workspaces_by_id
 
 S = TypeVar("S", bound=Struct)
@@ -47,11 +50,11 @@ class Frame(NamedTuple):
 
 
 class Visit:
-    def __init__(self, exchange: Exchange) -> None:
+    def __init__(self, exchange: Exchange, form: Form, files: Files) -> None:
         self.exchange = exchange
         self.service = exchange.service
         self.query: Form = MultiDict(query_pairs(exchange.scope["query_string"]))
-        self.form, self.files = read_form(exchange.body, exchange.headers)
+        self.form, self.files = form, files
         self.problem: Problem | None = None  # why the form is shown again
         self.headers: Headers = []
         self._is_signed_in = hasattr(exchange, "caller")
@@ -83,7 +86,7 @@ class Visit:
                 f"{self.service.public_url}/console/ and try again.",
             )
 
-    def read(self, shape: type[S], **overrides: Any) -> S:
+    async def read(self, shape: type[S], **overrides: Any) -> S:
         """Parse the form, or a GET's query, into an API Struct. A blank field counts as left out.
 
         An unticked box sends nothing, so give such fields as overrides. UNSET leaves one out.
@@ -94,7 +97,12 @@ class Visit:
             if values := [value for value in sent.getlist(name) if value.strip()]:
                 given[name] = values if takes_list(shape, name) else values[0]
         chosen = {name: value for name, value in (given | overrides).items() if value is not UNSET}
-        return read_fields(shape, chosen, strict=False)
+        return await in_turns(pacer_of(self.exchange), parse_fields(shape, chosen, strict=False))
+
+    async def json_object(self, name: str) -> dict[str, Any]:
+        """Decode a field of the form that holds a JSON object."""
+        decoding = formats.decoding(self.form[name].encode(), formats.JSON)
+        return await in_turns(pacer_of(self.exchange), decoding)
 
     def number(self, name: str) -> int | None:
         """Parse a whole number such as 10,000 from the form. Return None if the field is blank."""
@@ -117,20 +125,22 @@ class Visit:
             named = self._workspace_id if self._workspace_id in caller.workspaces else None
             shown_id = named or caller.home_id
             ids = list({*caller.workspaces[:_MOST_WORKSPACES_LISTED], shown_id, caller.home_id})
-            rows, memberships = await self.service.database.read_all(
-                ("console", caller.subject), [workspaces_by_id(ids), memberships_of(caller.subject)]
-            )
-            found = {workspace.id: workspace for workspace in WORKSPACES.parse(rows)}
+            queries = [workspaces_by_id(ids), membership(shown_id, caller.subject)]
+            rows, own = await self.service.database.read_all(("console", caller.subject), queries)
+            found: dict[str, Workspace] = {}
+            pacer = pacer_of(self.exchange)
+            for row in rows:
+                found |= {workspace.id: workspace for workspace in WORKSPACES.parse([row])}
+                await pacer.pace()
             if not found.keys() >= {shown_id, caller.home_id}:
                 raise Problem(404, "not_found", "This workspace was deleted.")
-            roles = {each.workspace_id: each.role for each in MEMBERS.parse(memberships)}
             unmet = unmet_requirement(Policy.of(found[caller.home_id]), caller.session)
             self._frame = Frame(
                 email=str(caller.email),
                 workspace=found[shown_id],
                 limits=WorkspaceLimits.of(found[shown_id], self.service.plans),
                 workspaces=sorted(found.values(), key=lambda each: each.name.casefold()),
-                is_admin=roles.get(shown_id) == "admin",
+                is_admin=any(member.role == "admin" for member in MEMBERS.parse(own)),
                 restricted_by=unmet.code if unmet else None,
             )
         return self._frame
@@ -141,7 +151,8 @@ class Visit:
         if notice := read_notice(self.exchange):
             self.headers.append(set_cookie(self.exchange, NOTICE_COOKIE, b"", 0))
         frame = await self.frame() if self._is_signed_in else None
-        body = render(template, {"visit": self, "frame": frame, "notice": notice, **context})
+        context = {"visit": self, "frame": frame, "notice": notice, **context}
+        body = await in_turns(pacer_of(self.exchange), rendering(template, context))
         status = 200
         headers = page_headers(self.service.public_url, forms_may_leave=forms_may_leave)
         if (problem := self.problem) is not None:

@@ -31,7 +31,7 @@ async def show_audit_log(visit: Visit) -> Reply:
         return _redirect_to_filters(visit, filters)  # or the page's links would hold a whole key
     if (await visit.frame()).workspace.tier == "enterprise":
         try:
-            page = await audit.list_audit_log(visit.exchange, visit.read(audit.AuditQuery))
+            page = await audit.list_audit_log(visit.exchange, await visit.read(audit.AuditQuery))
         except Problem as problem:
             if problem.status != 400:
                 raise
@@ -48,4 +48,6 @@ async def filter_audit_log(visit: Visit) -> Reply:
 @pages.get("/audit-log/export/", READ_LOG)
 async def export_audit_log(visit: Visit) -> Reply:
     # Without a byte-order mark, Excel reads UTF-8 as the local code page.
-    return await audit.export(visit.exchange, visit.read(audit.ExportQuery), byte_order_mark=True)
+    return await audit.export(
+        visit.exchange, await visit.read(audit.ExportQuery), byte_order_mark=True
+    )

@@ -25,8 +25,8 @@ def _after_password(path: str, title: str, about: str) -> Callable[[Handler], Ha
     return pages.post(path, OWN_FACTORS, form=ask_for_password)
 
 
-def _proof(visit: Visit) -> ProofBody:
-    return visit.read(ProofBody, password=visit.form.get("password"))
+async def _proof(visit: Visit) -> ProofBody:
+    return await visit.read(ProofBody, password=visit.form.get("password"))
 
 
 def _backup_codes(visit: Visit, codes: list[str], news: str) -> Awaitable[Reply]:
@@ -37,7 +37,7 @@ def _backup_codes(visit: Visit, codes: list[str], news: str) -> Awaitable[Reply]
     "/security/app/", "Set up an authenticator app", "Any app that shows six-digit codes will do."
 )
 async def begin_totp(visit: Visit) -> Reply:
-    await factors.begin_totp(visit.exchange, _proof(visit))
+    await factors.begin_totp(visit.exchange, await _proof(visit))
     return visit.back_to("security/app/scan/")
 
 
@@ -51,7 +51,7 @@ async def scan_totp(visit: Visit) -> Reply:
 
 @pages.post("/security/app/scan/", OWN_FACTORS, form=scan_totp)
 async def confirm_totp(visit: Visit) -> Reply:
-    made = await factors.confirm_totp(visit.exchange, visit.read(factors.CodeBody))
+    made = await factors.confirm_totp(visit.exchange, await visit.read(factors.CodeBody))
     return await _backup_codes(visit, made.backup_codes, "Your authenticator app is set up.")
 
 
@@ -59,7 +59,7 @@ async def confirm_totp(visit: Visit) -> Reply:
     "/security/app/remove/", "Remove the authenticator app", "Its codes will no longer sign you in."
 )
 async def remove_totp(visit: Visit) -> Reply:
-    await factors.remove_totp(visit.exchange, _proof(visit))
+    await factors.remove_totp(visit.exchange, await _proof(visit))
     return visit.back_to("security/", "The authenticator app is removed.")
 
 
@@ -67,7 +67,7 @@ async def remove_totp(visit: Visit) -> Reply:
     "/security/backup-codes/", "Replace backup codes", "The old ones will stop working."
 )
 async def replace_backup_codes(visit: Visit) -> Reply:
-    made = await factors.replace_backup_codes(visit.exchange, _proof(visit))
+    made = await factors.replace_backup_codes(visit.exchange, await _proof(visit))
     return await _backup_codes(visit, made.backup_codes, "Your old backup codes no longer work.")
 
 
@@ -77,7 +77,7 @@ async def replace_backup_codes(visit: Visit) -> Reply:
     "A hardware key, or this device's fingerprint, face or PIN. It cannot be phished.",
 )
 async def begin_security_key(visit: Visit) -> Reply:
-    begun = await factors.begin_security_key(visit.exchange, _proof(visit))
+    begun = await factors.begin_security_key(visit.exchange, await _proof(visit))
     options = json.dumps(begun.options)
     return await visit.page(
         "security/new_key.html", token=begun.registration_token, options=options
@@ -91,7 +91,9 @@ async def _registration_again(visit: Visit) -> Reply:
 
 @pages.post("/security/keys/", OWN_FACTORS, form=_registration_again)
 async def add_security_key(visit: Visit) -> Reply:
-    body = visit.read(factors.NewSecurityKeyBody, credential=webauthn_credential(visit) or {})
+    body = await visit.read(
+        factors.NewSecurityKeyBody, credential=await webauthn_credential(visit) or {}
+    )
     key, news = await factors.add_security_key(visit.exchange, body), "Your security key is added."
     if key.backup_codes:
         return await _backup_codes(visit, key.backup_codes, news)
@@ -107,7 +109,9 @@ async def rename_form(visit: Visit, factor_id: str) -> Reply:
 
 @pages.post("/security/keys/<factor_id>/", OWN_FACTORS, form=rename_form)
 async def rename_security_key(visit: Visit, factor_id: str) -> Reply:
-    await factors.rename_security_key(visit.exchange, factor_id, visit.read(factors.RenameBody))
+    await factors.rename_security_key(
+        visit.exchange, factor_id, await visit.read(factors.RenameBody)
+    )
     return visit.back_to("security/", "The security key is renamed.")
 
 
@@ -117,5 +121,5 @@ async def rename_security_key(visit: Visit, factor_id: str) -> Reply:
     "It will no longer sign you in.",
 )
 async def remove_security_key(visit: Visit, factor_id: str) -> Reply:
-    await factors.remove_security_key(visit.exchange, factor_id, _proof(visit))
+    await factors.remove_security_key(visit.exchange, factor_id, await _proof(visit))
     return visit.back_to("security/", "The security key is removed.")

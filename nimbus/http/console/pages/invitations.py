@@ -28,7 +28,7 @@ async def look_at_invitation(visit: Visit) -> Reply:
 @pages.post("/invitation/accept/", PASSWORD_ONLY, form=look_at_invitation)
 async def accept_invitation(visit: Visit) -> Reply:
     service, author, address = visit.service, visit.exchange.author, visit.exchange.address
-    body = visit.read(AcceptBody, password=visit.form.get("password", ""))
+    body = await visit.read(AcceptBody, password=visit.form.get("password", ""))
     offer, password = await invitations.read_offer(service, body.token), str(body.password)
     member = await invitations.accept_with_password(service, author, address, offer, password)
     if offer.workspace.require_sso and offer.workspace.tier == "enterprise":

@@ -18,7 +18,6 @@ from nimbus.http.console.base.visit import Visit
 from nimbus.http.guard.routing import Reply
 from nimbus.http.routes import keys
 from nimbus.http.routes.keys import MANAGE_KEYS, REVOKE_KEYS, KeyView
-from nimbus.http.wire import formats
 
 pages = Pages()
 
@@ -62,19 +61,19 @@ def _expiry(visit: Visit) -> Any:
         raise invalid("expires_at", "give a date, such as 2030-01-31.") from None
 
 
-def _metadata(text: str) -> dict[str, Any]:
+async def _metadata(visit: Visit) -> dict[str, Any]:
     try:
-        return formats.decode(text.encode(), formats.JSON)
+        return await visit.json_object("metadata")
     except Problem:
         raise invalid("metadata", 'give a JSON object, such as {"team": "sales"}.') from None
 
 
-def _terms(visit: Visit) -> dict[str, Any]:
+async def _terms(visit: Visit) -> dict[str, Any]:
     blocks = visit.form.get("allowed_cidrs", "").strip()
     terms: dict[str, Any] = {"scopes": visit.form.getlist("scopes"), "allowed_cidrs": blocks or []}
     if "rate_limit" in visit.form:
         terms["rate_limit"] = visit.number("rate_limit")
-    terms["metadata"] = _metadata(visit.form["metadata"]) if "metadata" in visit.form else UNSET
+    terms["metadata"] = await _metadata(visit) if "metadata" in visit.form else UNSET
     return {**terms, "name": visit.form.get("name", ""), "expires_at": _expiry(visit)}
 
 
@@ -90,7 +89,7 @@ def _redirect_to_search(visit: Visit, search: str) -> Reply:
 
 @pages.get("/keys/", MANAGE_KEYS)
 async def list_keys(visit: Visit) -> Reply:
-    query = visit.read(keys.KeyQuery) if visit.problem is None else keys.KeyQuery()
+    query = await visit.read(keys.KeyQuery) if visit.problem is None else keys.KeyQuery()
     if visit.problem is None and query.search != visit.query.get("search", ""):
         # Redirect to the cleaned search, or the page's links could hold a whole key.
         return _redirect_to_search(visit, query.search)
@@ -103,7 +102,7 @@ async def list_keys(visit: Visit) -> Reply:
 @pages.post("/keys/", MANAGE_KEYS, form=list_keys)
 async def search_keys(visit: Visit) -> Reply:
     """Search by POST, because people paste a whole key. Only its prefix is put in the URL."""
-    return _redirect_to_search(visit, visit.read(keys.KeyQuery).search)
+    return _redirect_to_search(visit, (await visit.read(keys.KeyQuery)).search)
 
 
 @pages.get("/keys/new/", MANAGE_KEYS)
@@ -113,7 +112,9 @@ async def new_key_form(visit: Visit) -> Reply:
 
 @pages.post("/keys/new/", MANAGE_KEYS, form=new_key_form)
 async def create_key(visit: Visit) -> Reply:
-    key = await keys.create_key(visit.exchange, visit.read(keys.NewKeyBody, **_terms(visit)))
+    key = await keys.create_key(
+        visit.exchange, await visit.read(keys.NewKeyBody, **await _terms(visit))
+    )
     return await _show_secret(visit, key, "Your new key")
 
 
@@ -132,7 +133,9 @@ async def show_key(visit: Visit, key_id: str) -> Reply:
 
 @pages.post("/keys/<key_id>/", MANAGE_KEYS, form=show_key)
 async def edit_key(visit: Visit, key_id: str) -> Reply:
-    await keys.edit_key(visit.exchange, key_id, visit.read(keys.EditKeyBody, **_terms(visit)))
+    await keys.edit_key(
+        visit.exchange, key_id, await visit.read(keys.EditKeyBody, **await _terms(visit))
+    )
     return visit.back_to(f"keys/{key_id}/", "The key is changed, from its next request on.")
 
 
@@ -160,7 +163,7 @@ async def rotation_form(visit: Visit, key_id: str) -> Reply:
 
 @pages.post("/keys/<key_id>/rotate/", MANAGE_KEYS, form=rotation_form)
 async def rotate_key(visit: Visit, key_id: str) -> Reply:
-    key = await keys.rotate_key(visit.exchange, key_id, visit.read(keys.RotateBody))
+    key = await keys.rotate_key(visit.exchange, key_id, await visit.read(keys.RotateBody))
     return await _show_secret(visit, key, "Your rotated key")
 
 

@@ -17,7 +17,6 @@ from nimbus.http.guard.cookies import SESSION_COOKIE, set_cookie
 from nimbus.http.guard.routing import Reply
 from nimbus.http.routes import sessions
 from nimbus.http.routes.factors import VerifyFactorBody
-from nimbus.http.wire import formats
 
 pages = Pages()
 
@@ -30,10 +29,9 @@ def browser_terms(visit: Visit, workspace_id: str | None = None) -> SessionTerms
     return SessionTerms(workspace_id, device=sessions.device_of(visit.exchange), in_browser=True)
 
 
-def webauthn_credential(visit: Visit) -> dict[str, Any] | None:
+async def webauthn_credential(visit: Visit) -> dict[str, Any] | None:
     """Return the WebAuthn credential that the page's script put in the form, if any."""
-    sent = visit.form.get("credential")
-    return formats.decode(sent.encode(), formats.JSON) if sent else None
+    return await visit.json_object("credential") if visit.form.get("credential") else None
 
 
 def signed_out(visit: Visit, notice: str) -> Reply:
@@ -85,7 +83,7 @@ async def sign_in(visit: Visit) -> Reply:
     # A session is charged to its home workspace. Making the wanted workspace the home means that
     # no other workspace can shut the user out of it.
     exchange, terms = visit.exchange, browser_terms(visit, workspace_in(_next(visit)))
-    body = visit.read(sessions.LoginBody, password=visit.form.get("password", ""))
+    body = await visit.read(sessions.LoginBody, password=visit.form.get("password", ""))
     logging_in = login.log_in(
         visit.service, exchange.author, exchange.address, body.email, body.password, terms
     )
@@ -106,7 +104,7 @@ async def _second_factor_again(visit: Visit) -> Reply:
 
 @pages.post("/sign-in/second-factor/", PUBLIC, form=_second_factor_again)
 async def show_second_factor(visit: Visit) -> Reply:
-    body = visit.read(VerifyFactorBody, credential=webauthn_credential(visit))
+    body = await visit.read(VerifyFactorBody, credential=await webauthn_credential(visit))
     logging_in = login.finish_login(
         visit.service, visit.exchange.author, body.two_factor_token, body.shown, in_browser=True
     )

@@ -16,7 +16,7 @@ pages = Pages()
 async def list_members(visit: Visit, **_: str) -> Reply:
     return await visit.page(
         "members.html",
-        page=await members.list_all_members(visit.exchange, visit.read(PageQuery)),
+        page=await members.list_all_members(visit.exchange, await visit.read(PageQuery)),
         invited=await invitations.list_open_invitations(visit.exchange, PageQuery(page_size=500)),
     )
 
@@ -24,7 +24,7 @@ async def list_members(visit: Visit, **_: str) -> Reply:
 @pages.post("/members/", ADMINISTRATION, form=list_members)
 async def invite(visit: Visit) -> Reply:
     made = await invitations.create_invitation(
-        visit.exchange, visit.read(invitations.InvitationBody)
+        visit.exchange, await visit.read(invitations.InvitationBody)
     )
     return visit.back_to("members/", f"An invitation is on its way to {made.email}.")
 
@@ -37,7 +37,7 @@ async def withdraw_invitation(visit: Visit, invitation_id: str) -> Reply:
 
 @pages.post("/members/<user_id>/role/", ADMINISTRATION, form=list_members)
 async def set_role(visit: Visit, user_id: str) -> Reply:
-    body = visit.read(members.RoleBody, role=visit.form.get("new_role", ""))
+    body = await visit.read(members.RoleBody, role=visit.form.get("new_role", ""))
     member = await members.set_role(visit.exchange, user_id, body)
     stays_admin = user_id != visit.exchange.caller.user_id or member.role == "admin"
     notice = f"{member.email} now has the role {member.role}."
@@ -53,7 +53,7 @@ async def removal_form(visit: Visit, user_id: str) -> Reply:
 
 @pages.post("/members/<user_id>/remove/", members.REMOVE_MEMBERS, form=removal_form)
 async def remove_member(visit: Visit, user_id: str) -> Reply:
-    await members.remove_member(visit.exchange, user_id, visit.read(members.RemovalQuery))
+    await members.remove_member(visit.exchange, user_id, await visit.read(members.RemovalQuery))
     if user_id == visit.exchange.caller.user_id:
         return visit.redirect(HOME, "You have left the workspace.")
     return visit.back_to("members/", "The member is removed, and their sessions here have ended.")

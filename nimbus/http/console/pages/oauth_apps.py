@@ -12,7 +12,7 @@ pages = Pages()
 
 @pages.get("/apps/", OWN_ACCOUNT)
 async def list_connected_apps(visit: Visit) -> Reply:
-    page = await oauth_apps.list_own_grants(visit.exchange, visit.read(PageQuery))
+    page = await oauth_apps.list_own_grants(visit.exchange, await visit.read(PageQuery))
     names = {each.id: each.name for each in (await visit.frame()).workspaces}
     return await visit.page("apps.html", page=page, workspace_names=names)
 

@@ -17,7 +17,7 @@ async def forgotten_password_form(visit: Visit) -> Reply:
 
 @pages.post("/forgotten-password/", PUBLIC, form=forgotten_password_form)
 async def request_reset(visit: Visit) -> Reply:
-    await sessions.request_password_reset(visit.exchange, visit.read(sessions.ResetBody))
+    await sessions.request_password_reset(visit.exchange, await visit.read(sessions.ResetBody))
     notice = "If that address has an account, a link is on its way. It works for an hour."
     return visit.redirect("/console/forgotten-password/", notice)
 
@@ -29,5 +29,5 @@ async def reset_form(visit: Visit) -> Reply:
 
 @pages.post("/reset-password/", PASSWORD_ONLY, form=reset_form)
 async def reset_password(visit: Visit) -> Reply:
-    await sessions.reset_password(visit.exchange, visit.read(sessions.ConfirmResetBody))
+    await sessions.reset_password(visit.exchange, await visit.read(sessions.ConfirmResetBody))
     return signed_out(visit, "Your password is changed. Sign in with it.")

@@ -17,7 +17,7 @@ pages = Pages()
 async def overview(visit: Visit) -> Reply:
     caller, page = visit.exchange.caller, None
     if not (await visit.frame()).restricted_by:
-        page = await sessions.list_own_sessions(visit.exchange, visit.read(PageQuery))
+        page = await sessions.list_own_sessions(visit.exchange, await visit.read(PageQuery))
     factors, codes_left = await factors_of(visit.service.database, caller.subject)
     return await visit.page(
         "security/overview.html",
@@ -35,7 +35,7 @@ async def password_form(visit: Visit) -> Reply:
 
 @pages.post("/security/password/", sessions.CHANGE_PASSWORD, form=password_form)
 async def change_password(visit: Visit) -> Reply:
-    await sessions.change_password(visit.exchange, visit.read(sessions.PasswordBody))
+    await sessions.change_password(visit.exchange, await visit.read(sessions.PasswordBody))
     return visit.back_to(
         "security/", "Your password is changed, and your other sessions have ended."
     )

@@ -33,6 +33,6 @@ async def edit_settings(visit: Visit) -> Reply:
     if "cors_origins" in visit.form:
         values["cors_origins"] = visit.form["cors_origins"]
     await workspaces.edit_workspace(
-        visit.exchange, visit.read(workspaces.WorkspaceSettings, **values)
+        visit.exchange, await visit.read(workspaces.WorkspaceSettings, **values)
     )
     return visit.back_to("settings/", "The settings are saved.")

@@ -45,7 +45,9 @@ async def list_connections(visit: Visit) -> Reply:
 
 @pages.post("/sso/", ADMINISTRATION, form=list_connections)
 async def add_connection(visit: Visit) -> Reply:
-    made = await sso.add_connection(visit.exchange, visit.read(sso.NewConnectionBody, draft=True))
+    made = await sso.add_connection(
+        visit.exchange, await visit.read(sso.NewConnectionBody, draft=True)
+    )
     return visit.back_to(f"sso/{made.id}/")
 
 
@@ -83,7 +85,7 @@ def _provider_fields(visit: Visit, stored: sso.ConnectionView) -> dict[str, Any]
 @pages.post("/sso/<connection_id>/", ADMINISTRATION, form=show_connection)
 async def save_connection(visit: Visit, connection_id: str) -> Reply:
     form, stored = visit.form, await sso.read_connection(visit.exchange, connection_id)
-    body = visit.read(
+    body = await visit.read(
         sso.EditConnectionBody,
         **_provider_fields(visit, stored),
         **{name: form.get(name, "") for name in ("domains", "redirect_uris")},

@@ -25,5 +25,5 @@ def _bars(usage: KeyUsage) -> list[Bar]:
 @pages.get("/keys/<key_id>/usage/", MANAGE_KEYS)
 async def show_usage(visit: Visit, key_id: str) -> Reply:
     key = await read_key(visit.exchange, key_id)
-    usage = await usage_of(visit.exchange, key, visit.read(UsageQuery))
+    usage = await usage_of(visit.exchange, key, await visit.read(UsageQuery))
     return await visit.page("audit/usage.html", key=key, usage=usage, bars=_bars(usage))

@@ -45,7 +45,7 @@ def _terms(visit: Visit) -> dict[str, Any]:
 
 @pages.get("/webhooks/", READ)
 async def list_webhooks(visit: Visit) -> Reply:
-    page = await webhooks.list_webhooks(visit.exchange, visit.read(PageQuery))
+    page = await webhooks.list_webhooks(visit.exchange, await visit.read(PageQuery))
     return await visit.page("webhooks/list.html", page=page, may_write=_may_write(visit))
 
 
@@ -56,7 +56,7 @@ async def new_webhook_form(visit: Visit) -> Reply:
 
 @pages.post("/webhooks/new/", WRITE, form=new_webhook_form)
 async def create_webhook(visit: Visit) -> Reply:
-    body = visit.read(webhooks.NewWebhookBody, **_terms(visit))
+    body = await visit.read(webhooks.NewWebhookBody, **_terms(visit))
     webhook = await webhooks.create_webhook(visit.exchange, body)
     return await visit.page("webhooks/secret.html", webhook=webhook)
 
@@ -76,7 +76,7 @@ async def _read_for_change(visit: Visit, webhook_id: str) -> WebhookView:
 async def show_webhook(visit: Visit, webhook_id: str) -> Reply:
     webhook, page = await _read(visit, webhook_id), None
     if _may_read(visit, webhook):
-        query = visit.read(webhooks.DeliveryQuery)
+        query = await visit.read(webhooks.DeliveryQuery)
         page = await webhooks.list_deliveries(visit.exchange, webhook_id, query)
     return await visit.page(
         "webhooks/webhook.html",
@@ -96,7 +96,7 @@ async def editing_form(visit: Visit, webhook_id: str) -> Reply:
 
 @pages.post("/webhooks/<webhook_id>/edit/", WRITE, form=editing_form)
 async def edit_webhook(visit: Visit, webhook_id: str) -> Reply:
-    body = visit.read(EditWebhookBody, **_terms(visit))
+    body = await visit.read(EditWebhookBody, **_terms(visit))
     await webhooks.edit_webhook(visit.exchange, webhook_id, body)
     return visit.back_to(f"webhooks/{webhook_id}/", "The webhook is changed.")
 
@@ -128,7 +128,7 @@ async def rotation_form(visit: Visit, webhook_id: str) -> Reply:
 
 @pages.post("/webhooks/<webhook_id>/rotate-secret/", WRITE, form=rotation_form)
 async def rotate_secret(visit: Visit, webhook_id: str) -> Reply:
-    body = visit.read(webhooks.RotateSecretBody)
+    body = await visit.read(webhooks.RotateSecretBody)
     webhook = await webhooks.rotate_secret(visit.exchange, webhook_id, body)
     return await visit.page("webhooks/secret.html", webhook=webhook)
 
