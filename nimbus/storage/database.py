@@ -3,6 +3,7 @@
 A driver has one writing connection, which holds the lock on the database, and a few reading ones.
 Each read names a lane, usually its workspace, and the lanes get those connections round-robin.
 On SQLite, the waiting reads of single rows (lookups) share one hop to a thread instead.
+A search goes on in short reads (scans), which get at most half of the connections.
 
 `commit` queues a transaction and waits. One background task, `run`, commits the queue in order, in
 groups, with a savepoint for each transaction, so that one refusal does not undo the others. Between
@@ -49,6 +50,7 @@ from nimbus.storage.schema import migrate
 log = logging.getLogger(__name__)
 
 READ_CONNECTIONS = 4
+SCANS_AT_ONCE = 2
 PING_INTERVAL_SECONDS = 1
 RECONNECT_INTERVAL_SECONDS = 0.25
 _LOOKUPS_AT_ONCE, _LOOKUPS_PER_LANE = 64, 32  # which bounds a batch, should each wait for the disk
@@ -83,6 +85,7 @@ class Database:
     def __init__(self, driver: Driver) -> None:
         self._driver = driver
         self._readers = FairGate(READ_CONNECTIONS, waiting_per_lane=1024, most_lanes=200_000)
+        self._scans = FairGate(SCANS_AT_ONCE, waiting_per_lane=1024, most_lanes=200_000)
         self._lookups = Batcher(self._look_up)
         self._lookup_places = FairGate(
             _LOOKUPS_AT_ONCE,
@@ -123,6 +126,14 @@ class Database:
         """Run the queries on one snapshot of the database, once it is the lane's turn."""
         async with self._readers.turn(lane):
             return await self._read(queries)
+
+    async def scan(self, lane: Hashable, queries: Sequence[Statement]) -> list[Sequence[Row]]:
+        """Like `read_all`, for one bounded part of a search, which reads far more than it returns.
+
+        Searches never hold all the connections, so other reads need not wait for any of them.
+        """
+        async with self._scans.turn(lane):
+            return await self.read_all(("scan", lane), queries)
 
     async def _read(self, queries: Sequence[Statement]) -> list[Sequence[Row]]:
         if not self.connected:

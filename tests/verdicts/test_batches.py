@@ -8,6 +8,7 @@ import trio
 from nimbus.actors.mailbox import Mailbox
 from nimbus.actors.messages.verdicts import JudgeKey
 from nimbus.flows.verdicts.gateway import Question, answer_all, answer_one
+from nimbus.scheduling import pacing
 from tests.support.harness import GATEWAY_TOKEN, START, expect, expect_invalid, together
 
 BATCH = "auth/verify/batch/"
@@ -134,6 +135,7 @@ async def test_a_batch_lets_others_run_while_it_parses_scopes_and_finds_hints(
     nimbus, admin, monkeypatch, costly
 ):
     key, order = await admin.new_key(), []
+    monkeypatch.setattr(pacing, "TURN_SECONDS", 0)
     real = pkgutil.resolve_name(costly)
     monkeypatch.setattr(costly, lambda *given: order.append("h") or real(*given))
 
@@ -144,8 +146,20 @@ async def test_a_batch_lets_others_run_while_it_parses_scopes_and_finds_hints(
 
     questions = [Question(key.token, "contacts:raed")] * 500
     await together(answer_all(nimbus.service, questions), run_meanwhile())
-    # Two turns of 100, since Trio may run the batch last in one pass and first in the next.
-    assert max(map(len, "".join(order).split())) <= 200
+    # Two turns of one, since Trio may run the batch last in one pass and first in the next.
+    assert max(map(len, "".join(order).split())) <= 2
+
+
+async def test_a_large_batch_is_decoded_and_encoded_in_turns(admin, gateway, monkeypatch):
+    key, paces, real = await admin.new_key(), [], pacing.Pacer.pace
+    monkeypatch.setattr(pacing, "TURN_SECONDS", 0)
+    monkeypatch.setattr(pacing.Pacer, "pace", lambda self: paces.append(1) or real(self))
+    items = [{"token": key.token, "scope": "contacts:read " * 20}] * 100
+    found = await results(gateway, *items, None, {"token": 1}, items[0])
+    assert [each["status"] for each in found] == [200] * 100 + [400, 400, 200]
+    assert found[101]["detail"].startswith("requests[101]: ")
+    # Each item is decoded, parsed, begun, replied to, answered and encoded.
+    assert len(paces) >= 6 * 100
 
 
 async def test_the_gateway_token_can_do_nothing_else(gateway):

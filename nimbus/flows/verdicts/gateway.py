@@ -23,12 +23,19 @@ from nimbus.domain.records import Metadata
 from nimbus.domain.scopes import ScopeCatalogue, Scopes, parse_scopes
 from nimbus.domain.text import trim
 from nimbus.flows.service.service import Service
-from nimbus.flows.verdicts.judging import count_outcome, judge, judge_address, judge_many
+from nimbus.flows.verdicts.judging import (
+    BATCH_LANE,
+    count_outcome,
+    judge,
+    judge_address,
+    judge_many,
+)
 from nimbus.flows.verdicts.steps import VerdictRequest
+from nimbus.scheduling.pacing import Pacer
 
 T = TypeVar("T")
 
-_ITEMS_PER_TURN = 100
+_TASKS_PER_PASS = 20
 _LONGEST_ROUTE_NAME = 400  # it is kept in memory for each address
 _GUARDED = Needs(demand=Demand())
 
@@ -198,15 +205,18 @@ async def _judge_public(service: Service, request: _PublicRequest) -> Verdict:
     return request.verdict
 
 
-async def _judge_all_public(service: Service, requests: Sequence[_PublicRequest]) -> None:
+async def _judge_all_public(
+    service: Service, requests: Sequence[_PublicRequest], pacer: Pacer
+) -> None:
     async with trio.open_nursery() as nursery:
         for count, request in enumerate(requests, 1):
             if service.workspaces.replies_are_final:
                 await _judge_public(service, request)
             else:  # each waits for Redis, and those waits must not add up
                 nursery.start_soon(_judge_public, service, request)
-            if count % _ITEMS_PER_TURN == 0:
-                await trio.lowlevel.checkpoint()
+                if count % _TASKS_PER_PASS == 0:
+                    await trio.lowlevel.checkpoint()
+            await pacer.pace()
 
 
 def _count_and_answer(
@@ -257,20 +267,21 @@ async def answer_one(service: Service, question: Question) -> Answer:
 async def answer_all(service: Service, questions: Sequence[Question | Problem]) -> list[Answer]:
     """Answer in order. A question that is invalid, or could not be decoded, fails alone."""
     requests: list[VerdictRequest | _PublicRequest | Problem] = []
+    pacer = Pacer(BATCH_LANE)
     for item in questions:
-        if requests and len(requests) % _ITEMS_PER_TURN == 0:
-            await trio.lowlevel.checkpoint()
+        if pacer.is_due:
+            await pacer.pace()
         requests.append(_request_of(item, service.scopes) if isinstance(item, Question) else item)
     valid = [request for request in requests if isinstance(request, VerdictRequest)]
     if len(valid) < len(requests):
         await _judge_all_public(
-            service, [each for each in requests if type(each) is _PublicRequest]
+            service, [each for each in requests if type(each) is _PublicRequest], pacer
         )
-    verdicts = iter(await judge_many(service, valid))
+    verdicts = iter(await judge_many(service, valid, pacer))
     answers: list[Answer] = []
     for question, request in zip(questions, requests, strict=True):
-        if answers and len(answers) % _ITEMS_PER_TURN == 0:
-            await trio.lowlevel.checkpoint()
+        if pacer.is_due:
+            await pacer.pace()
         if isinstance(request, Problem):
             answers.append(refusal(request))
             continue

@@ -20,9 +20,9 @@ from nimbus.domain.limits.plans import ADDRESS_LIMIT, per_minute
 from nimbus.flows.service.service import Service
 from nimbus.flows.verdicts.steps import Step, VerdictRequest, VerdictSteps
 from nimbus.scheduling.fairness import Turnstile
+from nimbus.scheduling.pacing import Pacer
 
-_REQUESTS_PER_TURN = 50
-_REPLIES_PER_TURN = 100
+BATCH_LANE = "batches"  # a batch belongs to the gateway, and to no one workspace
 _WORKSPACES_PER_TURN = 8
 
 
@@ -117,16 +117,19 @@ class VerdictCall(Call):
         self.advance(self.steps.after_failure(self.request, problem.with_traceback(None)))
 
 
-async def judge_many(service: Service, requests: Sequence[VerdictRequest]) -> list[Verdict]:
+async def judge_many(
+    service: Service, requests: Sequence[VerdictRequest], pacer: Pacer | None = None
+) -> list[Verdict]:
     """Judge a batch, with one message for each workspace in each round.
 
     A credential's requests are charged in order. A workspace that is down fails only its own.
     """
     began, steps = perf_counter(), service.part(verdict_steps)
     progress: list[Step] = []
+    pacer = pacer or Pacer(BATCH_LANE)
     for request in requests:
-        if progress and len(progress) % _REQUESTS_PER_TURN == 0:
-            await trio.lowlevel.checkpoint()
+        if pacer.is_due:
+            await pacer.pace()
         progress.append(steps.begin(request) or await _verify_and_begin(service, request))
 
     async def ask(workspace_id: str, queries: dict[int, Query[Verdict]]) -> None:
@@ -136,9 +139,9 @@ async def judge_many(service: Service, requests: Sequence[VerdictRequest]) -> li
             for number in queries:
                 progress[number] = steps.after_failure(requests[number], problem)
         else:
-            for count, (number, reply) in enumerate(zip(queries, replies, strict=True)):
-                if count and count % _REPLIES_PER_TURN == 0:
-                    await trio.lowlevel.checkpoint()
+            for number, reply in zip(queries, replies, strict=True):
+                if pacer.is_due:
+                    await pacer.pace()
                 progress[number] = steps.after_reply(requests[number], reply)
 
     while True:

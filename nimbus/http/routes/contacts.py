@@ -1,5 +1,6 @@
 """Contacts: the resource that the scopes contacts:read and contacts:write guard."""
 
+from functools import partial
 from typing import Annotated, Any
 
 import msgspec
@@ -12,11 +13,13 @@ from nimbus.domain.limits.plans import Demand
 from nimbus.domain.text import parse_line, parse_name
 from nimbus.http.guard.access import Access
 from nimbus.http.guard.exchange import Exchange
+from nimbus.http.guard.pages import read_page
 from nimbus.http.guard.routing import RouteGroup
 from nimbus.http.wire.inputs import Email, given_fields
 from nimbus.http.wire.paging import Page, PageQuery
 from nimbus.http.wire.pausing import Pausing
-from nimbus.storage.tables.contacts import CONTACTS, contact_by_id, fold_tag, list_contacts
+from nimbus.storage.drivers.driver import Row
+from nimbus.storage.tables.contacts import CONTACTS, contact_by_id, contact_rows, fold_tag
 
 routes = RouteGroup()
 
@@ -64,6 +67,10 @@ class ContactQuery(PageQuery):
     tag: Line = ""
 
 
+def _view_of_row(row: Row) -> ContactView:
+    return contact_view(CONTACTS.parse([row])[0])
+
+
 @routes.add("POST", "/contacts/", WRITE, 201)
 async def create_contact(exchange: Exchange, body: NewContactBody) -> ContactView:
     change = CreateContact(given_fields(body), by=exchange.author)
@@ -73,8 +80,8 @@ async def create_contact(exchange: Exchange, body: NewContactBody) -> ContactVie
 @routes.add("GET", "/contacts/", READ)
 async def find_contacts(exchange: Exchange, query: ContactQuery) -> Page[ContactView]:
     database, workspace_id = exchange.service.database, exchange.caller.workspace_id
-    found, more = await list_contacts(database, workspace_id, query.window, query.search, query.tag)
-    return Page([contact_view(contact) for contact in found], found[-1].id if more else None)
+    read = partial(contact_rows, database, workspace_id, query.search, query.tag)
+    return await read_page(exchange, query, read, _view_of_row)
 
 
 @routes.add("GET", "/contacts/<contact_id>/", READ)
@@ -83,7 +90,7 @@ async def read_contact(exchange: Exchange, contact_id: str) -> ContactView:
     rows = await database.read(workspace_id, contact_by_id(workspace_id, contact_id))
     if not rows:
         raise not_found("contact")
-    return contact_view(CONTACTS.parse(rows)[0])
+    return _view_of_row(rows[0])
 
 
 @routes.add("PATCH", "/contacts/<contact_id>/", WRITE)

@@ -14,6 +14,7 @@ from nimbus.flows.accounts.factors.checking import Method, ShownFactor
 from nimbus.flows.accounts.factors.reauthentication import Proof, issue_challenge
 from nimbus.http.guard.access import PUBLIC, Access
 from nimbus.http.guard.exchange import Exchange
+from nimbus.http.guard.pages import page_of
 from nimbus.http.guard.routing import RouteGroup
 from nimbus.http.routes.sessions import LOGIN_ERRORS, Tokens, tokens_of
 from nimbus.http.wire.inputs import Name, Password
@@ -175,8 +176,8 @@ async def add_security_key(exchange: Exchange, body: NewSecurityKeyBody) -> Secu
 @routes.add("GET", "/webauthn/", OWN_FACTORS)
 async def list_security_keys(exchange: Exchange, query: PageQuery) -> Page[SecurityKeyView]:
     factors, _ = await factors_of(exchange.service.database, exchange.caller.subject)
-    keys = (each for each in factors if each.method == "webauthn" and each.id > query.cursor)
-    return query.page([_view(key) for key in keys])
+    keys = [each for each in factors if each.method == "webauthn"]
+    return await page_of(exchange, query, keys, _view)
 
 
 @routes.add("GET", "/webauthn/challenge/", OWN_FACTORS)

@@ -12,10 +12,12 @@ from nimbus.flows.accounts import invitations
 from nimbus.http.guard.access import ADMINISTRATION, ADMINS, PASSWORD_ONLY, Access
 from nimbus.http.guard.admission import admit
 from nimbus.http.guard.exchange import Exchange
+from nimbus.http.guard.pages import read_page
 from nimbus.http.guard.routing import RouteGroup
 from nimbus.http.routes.sessions import UNMET_REQUIREMENTS
 from nimbus.http.wire.inputs import Email, Password
 from nimbus.http.wire.paging import Page, PageQuery
+from nimbus.storage.table import Window
 from nimbus.storage.tables.invitations import list_invitations
 
 routes = RouteGroup()
@@ -73,10 +75,16 @@ async def create_invitation(exchange: Exchange, body: InvitationBody) -> Invitat
 @routes.add("GET", "/invitations/", ADMINS)
 async def list_open_invitations(exchange: Exchange, query: PageQuery) -> Page[InvitationView]:
     service, workspace_id = exchange.service, exchange.caller.workspace_id
-    found = await list_invitations(service.database, workspace_id, service.clock(), query.window)
-    page = query.page([_view(invitation) for invitation in found])
-    standing = {each.id for each in await invitations.still_valid(service, workspace_id, found)}
-    return Page([view for view in page.results if view.id in standing], page.next_cursor)
+    standing: set[str] = set()
+
+    async def read(window: Window) -> list[Invitation]:
+        found = await list_invitations(service.database, workspace_id, service.clock(), window)
+        standing.update(
+            each.id for each in await invitations.still_valid(service, workspace_id, found)
+        )
+        return found
+
+    return await read_page(exchange, query, read, _view, lambda view: view.id in standing)
 
 
 @routes.add("DELETE", "/invitations/<invitation_id>/", _WITHDRAWAL, 204)

@@ -20,6 +20,7 @@ from nimbus.domain.times import parse_time
 from nimbus.flows.audit.usage import read_meters
 from nimbus.http.guard.access import Access
 from nimbus.http.guard.exchange import Exchange
+from nimbus.http.guard.pages import read_page
 from nimbus.http.guard.routing import TIER_REQUIRED, RouteGroup
 from nimbus.http.wire.inputs import (
     Metadata,
@@ -31,6 +32,7 @@ from nimbus.http.wire.inputs import (
 )
 from nimbus.http.wire.paging import Page, PageQuery
 from nimbus.http.wire.pausing import Pausing
+from nimbus.storage.table import Window
 from nimbus.storage.tables.keys import find_key, limits_over_keys, list_keys
 
 R = TypeVar("R")
@@ -142,8 +144,12 @@ async def create_key(exchange: Exchange, body: NewKeyBody) -> KeyView:
 @routes.add("GET", "/api-keys/", MANAGE_KEYS)
 async def list_managed_keys(exchange: Exchange, query: KeyQuery) -> Page[KeyView]:
     """`search` matches part of a name, the start of a prefix, or an id. Never send a whole key."""
-    keys = await list_keys(exchange.service.database, exchange.caller, query.window, query.search)
-    return query.page(await _views(exchange, keys))
+
+    async def read(window: Window) -> list[KeyView]:
+        keys = await list_keys(exchange.service.database, exchange.caller, window, query.search)
+        return await _views(exchange, keys)
+
+    return await read_page(exchange, query, read, lambda view: view)
 
 
 @routes.add("GET", "/api-keys/<key_id>/", MANAGE_KEYS)

@@ -1,5 +1,7 @@
 """Routes that list a workspace's members, change their roles and remove them."""
 
+from functools import partial
+
 from msgspec import Struct
 
 from nimbus.domain.access.views import MemberView, member_view
@@ -8,6 +10,7 @@ from nimbus.domain.scopes import ADMIN, Role, require_scopes
 from nimbus.flows.accounts import workspaces
 from nimbus.http.guard.access import ADMINISTRATION, ADMINS, Access
 from nimbus.http.guard.exchange import Exchange
+from nimbus.http.guard.pages import read_page
 from nimbus.http.guard.routing import RouteGroup
 from nimbus.http.wire.paging import Page, PageQuery
 from nimbus.storage.tables.members import MEMBERS, list_members, membership
@@ -30,8 +33,8 @@ class RemovalQuery(Struct):
 @routes.add("GET", "/members/", ADMINS)
 async def list_all_members(exchange: Exchange, query: PageQuery) -> Page[MemberView]:
     database, workspace_id = exchange.service.database, exchange.caller.workspace_id
-    found = await list_members(database, workspace_id, query.window)
-    return query.page([member_view(member) for member in found])
+    read = partial(list_members, database, workspace_id)
+    return await read_page(exchange, query, read, member_view)
 
 
 @routes.add("PATCH", "/members/<user_id>/", ADMINISTRATION, errors=[LAST_ADMIN])

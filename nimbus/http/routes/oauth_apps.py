@@ -1,5 +1,6 @@
 """Routes for the operator to register OAuth apps, and for users to list and withdraw grants."""
 
+from functools import partial
 from typing import Annotated
 
 from msgspec import UNSET, Struct, UnsetType
@@ -12,10 +13,12 @@ from nimbus.flows.oauth import apps
 from nimbus.flows.oauth.grants import HeldGrant, grants_of, withdraw
 from nimbus.http.guard.access import OPERATOR
 from nimbus.http.guard.exchange import Exchange
+from nimbus.http.guard.pages import read_page
 from nimbus.http.guard.routing import RouteGroup
 from nimbus.http.routes.sessions import END_OWN_SESSIONS, OWN_ACCOUNT
 from nimbus.http.wire.inputs import Name, ScopeList, given_fields
 from nimbus.http.wire.paging import Page, PageQuery
+from nimbus.storage.table import Window
 from nimbus.storage.tables.oauth_apps import list_apps
 
 routes = RouteGroup()
@@ -83,8 +86,8 @@ async def create_oauth_app(exchange: Exchange, body: NewAppBody) -> AppView:
 
 @routes.add("GET", "/oauth-apps/", OPERATOR)
 async def list_oauth_apps(exchange: Exchange, query: PageQuery) -> Page[AppView]:
-    found = await list_apps(exchange.service.database, query.window)
-    return query.page([_app_view(app) for app in found])
+    read = partial(list_apps, exchange.service.database)
+    return await read_page(exchange, query, read, _app_view)
 
 
 @routes.add("GET", "/oauth-apps/<app_id>/", OPERATOR)
@@ -129,8 +132,12 @@ async def _grant_view(exchange: Exchange, grant: HeldGrant) -> GrantView:
 @grants.add("GET", "/grants/", OWN_ACCOUNT)
 async def list_own_grants(exchange: Exchange, query: PageQuery) -> Page[GrantView]:
     held = await grants_of(exchange.service, exchange.caller)
-    wanted = [grant for grant in held if grant.sessions[0].id > query.cursor][: query.page_size + 1]
-    return query.page([await _grant_view(exchange, grant) for grant in wanted])
+
+    async def read(window: Window) -> list[GrantView]:
+        later = [grant for grant in held if grant.sessions[0].id > window.after]
+        return [await _grant_view(exchange, grant) for grant in later[: window.size + 1]]
+
+    return await read_page(exchange, query, read, lambda view: view)
 
 
 @grants.add("DELETE", "/grants/<grant_id>/", END_OWN_SESSIONS, 204)

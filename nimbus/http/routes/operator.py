@@ -1,5 +1,6 @@
 """The operator's routes for workspaces and users. For keys and members it reuses the tenants'."""
 
+from functools import partial
 from typing import Annotated, Any
 
 from msgspec import UNSET, Meta, Struct, UnsetType
@@ -13,6 +14,7 @@ from nimbus.flows.accounts import users, workspaces
 from nimbus.flows.accounts.factors import changes
 from nimbus.http.guard.access import OPERATOR
 from nimbus.http.guard.exchange import Exchange
+from nimbus.http.guard.pages import read_page
 from nimbus.http.guard.routing import RouteGroup
 from nimbus.http.routes.members import RemovalQuery, set_role
 from nimbus.http.routes.workspaces import (
@@ -116,8 +118,9 @@ async def create_workspace(exchange: Exchange, body: NewWorkspaceBody) -> Operat
 
 @routes.add("GET", "/workspaces/", OPERATOR)
 async def list_all_workspaces(exchange: Exchange, query: PageQuery) -> Page[OperatorWorkspaceView]:
-    found = await list_workspaces(exchange.service.database, query.window)
-    return query.page([_workspace_view(workspace, exchange.service.plans) for workspace in found])
+    service = exchange.service
+    read = partial(list_workspaces, service.database)
+    return await read_page(exchange, query, read, lambda each: _workspace_view(each, service.plans))
 
 
 @routes.add("GET", "/workspaces/<workspace_id>/", OPERATOR)
@@ -147,8 +150,8 @@ async def create_user(exchange: Exchange, body: NewUserBody) -> UserView:
 
 @routes.add("GET", "/users/", OPERATOR)
 async def find_users(exchange: Exchange, query: UserQuery) -> Page[UserView]:
-    found = await list_users(exchange.service.database, query.window, query.email)
-    return query.page([_user_view(user) for user in found])
+    read = partial(list_users, exchange.service.database, email=query.email)
+    return await read_page(exchange, query, read, _user_view)
 
 
 @routes.add("GET", "/users/<user_id>/", OPERATOR)

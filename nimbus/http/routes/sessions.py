@@ -9,16 +9,18 @@ from nimbus.actors.messages.sessions import Grant
 from nimbus.domain.access.views import SessionView, session_view
 from nimbus.domain.errors import redact
 from nimbus.domain.limits.bucket import Meter
-from nimbus.domain.records import SessionTerms
+from nimbus.domain.records import Session, SessionTerms
 from nimbus.domain.text import fold, trim
 from nimbus.domain.times import format_time
 from nimbus.flows.accounts import login, password_reset, sessions, users
 from nimbus.flows.audit.usage import read_meters
 from nimbus.http.guard.access import PASSWORD_ONLY, PUBLIC, Access
 from nimbus.http.guard.exchange import Exchange
+from nimbus.http.guard.pages import read_page
 from nimbus.http.guard.routing import TIER_REQUIRED, RouteGroup
 from nimbus.http.wire.inputs import Email, NewPassword, Password, ScopeList
 from nimbus.http.wire.paging import Page, PageQuery
+from nimbus.storage.table import Window
 from nimbus.storage.tables.sessions import list_sessions
 
 routes = RouteGroup()
@@ -141,14 +143,22 @@ async def log_out_everywhere(exchange: Exchange) -> None:
 
 @routes.add("GET", "/sessions/", OWN_ACCOUNT)
 async def list_own_sessions(exchange: Exchange, query: PageQuery) -> Page[SessionView]:
-    service = exchange.service
-    found = await list_sessions(service.database, exchange.caller, service.clock(), query.window)
+    service, caller = exchange.service, exchange.caller
     meters: dict[str, Meter] = {}
-    for home_id in {session.workspace_id for session in found}:
-        ids = [session.id for session in found if session.workspace_id == home_id]
-        meters |= await read_meters(service, home_id, ids)
-    current_id = exchange.caller.credential_id
-    return query.page([session_view(each, meters[each.id], current_id) for each in found])
+
+    async def read(window: Window) -> list[Session]:
+        found = await list_sessions(service.database, caller, service.clock(), window)
+        for home_id in {session.workspace_id for session in found}:
+            ids = [session.id for session in found if session.workspace_id == home_id]
+            meters.update(await read_meters(service, home_id, ids))
+        return found
+
+    return await read_page(
+        exchange,
+        query,
+        read,
+        lambda each: session_view(each, meters[each.id], caller.credential_id),
+    )
 
 
 @routes.add("DELETE", "/sessions/<session_id>/", END_OWN_SESSIONS, 204)

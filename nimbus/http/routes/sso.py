@@ -25,6 +25,7 @@ from nimbus.flows.accounts.workspaces import require_workspace
 from nimbus.flows.sso import connections
 from nimbus.http.guard.access import ADMINISTRATION
 from nimbus.http.guard.exchange import Exchange
+from nimbus.http.guard.pages import page_of
 from nimbus.http.guard.routing import TIER_REQUIRED, Raw, RouteGroup
 from nimbus.http.guard.turns import pacer_of
 from nimbus.http.wire.inputs import Name, given_fields, parse_body, read_query
@@ -202,7 +203,8 @@ async def create_connection(exchange: Exchange) -> ConnectionView:
 @routes.add("GET", "/sso/connections/", ADMINISTRATION, errors=[TIER_REQUIRED])
 async def list_connections(exchange: Exchange, query: PageQuery) -> Page[ConnectionView]:
     found = await connections.list_connections(exchange.service, exchange.caller)
-    return query.page(await _views(exchange, *(each for each in found if each.id > query.cursor)))
+    workspace = await require_workspace(exchange.service, exchange.caller)
+    return await page_of(exchange, query, found, lambda each: _view(exchange, each, workspace))
 
 
 @routes.add("GET", "/sso/connections/<connection_id>/", ADMINISTRATION, errors=[TIER_REQUIRED])

@@ -1,5 +1,6 @@
 """Webhooks, their deliveries, and the events that a guarded API publishes."""
 
+from collections.abc import Sequence
 from typing import Annotated, Any
 
 import msgspec
@@ -16,10 +17,12 @@ from nimbus.domain.webhooks.views import DeliveryView, WebhookView, delivery_vie
 from nimbus.flows.webhooks.sender import Sender, new_signing_secret
 from nimbus.http.guard.access import ANY_CREDENTIAL, Access
 from nimbus.http.guard.exchange import Exchange
+from nimbus.http.guard.pages import read_page
 from nimbus.http.guard.routing import RouteGroup
 from nimbus.http.wire.inputs import Name, given_fields
 from nimbus.http.wire.paging import Page, PageQuery
 from nimbus.storage.drivers.driver import Row, Statement
+from nimbus.storage.table import Window
 from nimbus.storage.tables.deliveries import (
     DELIVERIES,
     bodies_of,
@@ -112,9 +115,15 @@ async def create_webhook(exchange: Exchange, body: NewWebhookBody) -> WebhookVie
 
 @routes.add("GET", "/webhooks/", READ)
 async def list_webhooks(exchange: Exchange, query: PageQuery) -> Page[WebhookView]:
-    window = WEBHOOKS.select_window(query.window, "workspace_id = $1", exchange.caller.workspace_id)
-    found = WEBHOOKS.parse(await _read(exchange, window))
-    return query.page([_view(exchange, webhook) for webhook in found])
+    async def read(window: Window) -> Sequence[Row]:
+        workspace_id = exchange.caller.workspace_id
+        return await _read(
+            exchange, WEBHOOKS.select_window(window, "workspace_id = $1", workspace_id)
+        )
+
+    return await read_page(
+        exchange, query, read, lambda row: _view(exchange, WEBHOOKS.parse([row])[0])
+    )
 
 
 @routes.add("GET", "/webhooks/<webhook_id>/", READ)
@@ -161,9 +170,14 @@ async def list_deliveries(
     exchange: Exchange, webhook_id: str, query: DeliveryQuery
 ) -> Page[DeliveryView]:
     """Lists the newest deliveries first. You also need the webhook's `required_scopes`."""
-    newest = newest_deliveries(webhook_id, query.window, query.status)
-    found = DELIVERIES.parse(await _read_deliveries(exchange, webhook_id, newest))
-    return query.page([delivery_view(delivery) for delivery in found])
+
+    async def read(window: Window) -> list[Row]:
+        newest = newest_deliveries(webhook_id, window, query.status)
+        return await _read_deliveries(exchange, webhook_id, newest)
+
+    return await read_page(
+        exchange, query, read, lambda row: delivery_view(DELIVERIES.parse([row])[0])
+    )
 
 
 @routes.add("GET", "/webhooks/<webhook_id>/deliveries/<delivery_id>/", READ)

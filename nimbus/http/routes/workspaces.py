@@ -1,5 +1,6 @@
 """Routes for members to list their workspaces, and to read and change a workspace's settings."""
 
+from bisect import bisect_right
 from functools import partial
 from typing import Annotated
 
@@ -17,14 +18,17 @@ from nimbus.flows.accounts import workspaces
 from nimbus.flows.mail.outbox import queue_mail
 from nimbus.http.guard.access import ADMINISTRATION, Access
 from nimbus.http.guard.exchange import Exchange
+from nimbus.http.guard.pages import read_page
 from nimbus.http.guard.routing import TIER_REQUIRED, RouteGroup
 from nimbus.http.wire.inputs import Name, RateLimit, entry_by_entry, given_fields
 from nimbus.http.wire.paging import Page, PageQuery
 from nimbus.http.wire.pausing import Pausing
+from nimbus.storage.table import Window
 from nimbus.storage.tables.workspaces import find_workspaces
 
 routes = RouteGroup()
 
+_IDS_PER_READ = 64
 EDIT_ERRORS = (TIER_REQUIRED, (403, "plan_limit"))
 READ_SETTINGS = Access(management=True)
 RECOVERY = Access("session", ADMIN, whole_account=True, even_if_restricted=True)
@@ -80,18 +84,24 @@ def workspace_view(workspace: Workspace, plans: Plans) -> WorkspaceView:
 @routes.add("GET", "/workspaces/", READ_SETTINGS)
 async def list_within_reach(exchange: Exchange, query: PageQuery) -> Page[WorkspaceView]:
     """Omits workspaces whose `require_sso` or `require_two_factor` your session does not meet."""
-    caller, database = exchange.caller, exchange.service.database
-    ids, size = sorted(each for each in caller.workspaces if each > query.cursor), query.page_size
-    views: list[WorkspaceView] = []
-    while ids and len(views) <= size:
-        some, ids = ids[: size + 1], ids[size + 1 :]
-        views += [
-            workspace_view(workspace, exchange.service.plans)
-            for workspace in await find_workspaces(database, caller.home_id, some)
-            if caller.session is None
-            or unmet_requirement(Policy.of(workspace), caller.session) is None
-        ]
-    return query.page(views)
+    caller, service = exchange.caller, exchange.service
+    ids = sorted(caller.workspaces)
+
+    async def read(window: Window) -> list[Workspace]:
+        found, wanted = list[Workspace](), window.size + 1
+        for start in range(bisect_right(ids, window.after), len(ids), _IDS_PER_READ):
+            some = ids[start : start + _IDS_PER_READ]
+            found += [
+                workspace
+                for workspace in await find_workspaces(service.database, caller.home_id, some)
+                if caller.session is None
+                or unmet_requirement(Policy.of(workspace), caller.session) is None
+            ]
+            if len(found) >= wanted:
+                break
+        return found[:wanted]
+
+    return await read_page(exchange, query, read, lambda each: workspace_view(each, service.plans))
 
 
 @routes.add("GET", "/workspaces/<workspace_id>/", READ_SETTINGS)

@@ -1,7 +1,7 @@
 """Encodes and decodes JSON and MessagePack bodies."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from datetime import datetime
 from functools import lru_cache
@@ -41,6 +41,10 @@ def _prefers_msgpack(accept: bytes) -> bool:
 
 def wants_msgpack(accept: bytes) -> bool:
     return accept.lower().find(b"msgpack") >= 0 and _prefers_msgpack(accept[:1024])
+
+
+def encoder_for(accept: bytes | None) -> Callable[[object], bytes]:
+    return _encode_msgpack if accept is not None and wants_msgpack(accept) else _encode_json
 
 
 def encode(value: object, accept: bytes | None) -> tuple[bytes, bytes]:

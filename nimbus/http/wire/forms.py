@@ -10,7 +10,7 @@ from werkzeug.http import parse_options_header
 from werkzeug.sansio.multipart import Data, Field, File, MultipartDecoder, NeedData, State
 
 from nimbus.domain.errors import invalid
-from nimbus.http.wire.pausing import Pausing
+from nimbus.http.wire.pausing import Pausing, at_once
 
 Form = MultiDict[str, str]
 Files = dict[str, bytes]
@@ -85,6 +85,10 @@ def _multipart(body: bytes, boundary: bytes) -> Pausing[tuple[Form, Files]]:
             form.add(part.name, b"".join(data).decode(charset, "replace"))
         yield
     return form, files
+
+
+def read_form(body: bytes, headers: Mapping[bytes, bytes]) -> tuple[Form, Files]:
+    return at_once(parse_form(body, headers))
 
 
 def parse_form(body: bytes, headers: Mapping[bytes, bytes]) -> Pausing[tuple[Form, Files]]:

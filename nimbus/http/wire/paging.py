@@ -1,19 +1,12 @@
 """Cursor pagination. A cursor is the last item's id, so it stays valid when the list changes."""
 
-from collections.abc import Sequence
-from typing import Annotated, Generic, Protocol, TypeVar
+from typing import Annotated, Generic, TypeVar
 
 from msgspec import Meta, Struct
 
 from nimbus.domain.ids import is_id
-from nimbus.storage.table import Window
 
-
-class _HasId(Protocol):
-    id: str
-
-
-T = TypeVar("T", bound=_HasId)
+T = TypeVar("T")
 
 
 def _parse_cursor(text: str) -> str:
@@ -25,15 +18,6 @@ def _parse_cursor(text: str) -> str:
 class PageQuery(Struct):
     cursor: Annotated[str, _parse_cursor] = ""
     page_size: Annotated[int, Meta(ge=1, le=500)] = 50
-
-    @property
-    def window(self) -> Window:
-        return Window(self.cursor, self.page_size)
-
-    def page(self, items: Sequence[T]) -> "Page[T]":
-        """Build a page. Pass more than `page_size` items to show that another page follows."""
-        results = list(items[: self.page_size])
-        return Page(results, results[-1].id if len(items) > len(results) else None)
 
 
 class Page(Struct, Generic[T]):

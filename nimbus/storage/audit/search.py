@@ -51,7 +51,7 @@ async def _best_filter(database: Database, lane: Hashable, search: Search) -> tu
         _select("created_at, sequence", search._replace(equal={column: value}), column, start, tail)
         for column, value in search.equal.items()
     ]
-    found = await database.read_all(lane, probes)
+    found = await database.scan(lane, probes)
     floors = [(rows[0][0], rows[0][1]) if rows else start for rows in found]
     floor, column = min(zip(floors, search.equal, strict=True))
     return column, floor
@@ -66,7 +66,8 @@ async def scan(
     if len(search.equal) > 1:
         indexed, floor = await _best_filter(database, lane, search)
     query = _select(COLUMNS, search, indexed, floor, f"LIMIT {size:d}")
-    rows = [AuditRow(*row) for row in await database.read(lane, query)]
+    read = database.scan if len(search.equal) > 1 else database.read_all
+    rows = [AuditRow(*row) for row in (await read(lane, [query]))[0]]
     if len(rows) == size:
         return rows, search._replace(before=(rows[-1].created_at, rows[-1].sequence))
     return rows, None if floor == start else search._replace(before=floor)
