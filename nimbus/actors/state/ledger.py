@@ -3,7 +3,8 @@
 The supervisor holds them, so a crash of the actor refills no bucket and frees no quota.
 """
 
-from collections.abc import Callable, Iterable, Mapping
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from copy import copy
 from typing import Any
 
@@ -34,6 +35,9 @@ class Ledger:
         self._on_change = on_change
         self._entries: dict[str, Any] = {}
         self._tally_subjects: set[str] = set()  # so that reading them visits no other entry
+        self._loaded_tallies: set[str] = set()
+        # The plan's counters, which can be walked here while `_entries` changes.
+        self._may_lapse: deque[str] | None = None
         # A used entry passes through these three in order, until its own row is written.
         self._changed: dict[str, Any] = {}
         self._journalled: dict[str, Any] = {}
@@ -56,10 +60,19 @@ class Ledger:
             entry = self._entries.get(subject)
             if entry is None:
                 entry = self._entries[subject] = kind()
+                self._index(subject, entry)
             if not self._changed:
                 self._on_change()
             self._changed[subject] = entry
         return entry
+
+    def _index(self, subject: str, entry: object) -> None:
+        if type(entry) is Tally:
+            self._loaded_tallies.add(subject)
+        elif "/" in subject:
+            if self._may_lapse is None:  # an empty deque is large, and most ledgers need none
+                self._may_lapse = deque()
+            self._may_lapse.append(subject)
 
     def tally(self, outcome: str, cost: int, now: float) -> None:
         if outcome is ALLOWED and self._day_begins <= now < self._day_ends:
@@ -96,7 +109,8 @@ class Ledger:
     def restore(self, stored: Entries) -> None:
         """Take a stored entry if we have none, or if another process has used it more since."""
         for subject, entry in stored.items():
-            ours = self._entries.get(subject)
+            if (ours := self._entries.get(subject)) is None:
+                self._index(subject, entry)
             if ours is None or self._is_newer(subject, entry, ours):
                 self._entries[subject] = entry
                 self._changed.pop(subject, None)
@@ -129,12 +143,28 @@ class Ledger:
             if is_candidate and _has_lapsed(self._entries.get(subject), now):
                 del self._entries[subject]
 
-    def clear(self) -> None:
-        """Forget all but the tallies, since a deleted workspace's last use is still billed."""
+    def sweep(self, now: float) -> Iterator[None]:
+        """Do `forget_lapsed` for one counter in each step. The ledger may be used in between."""
+        for _ in range(len(self._may_lapse or ())):
+            if not self._may_lapse:
+                return
+            self.forget_lapsed([subject := self._may_lapse.popleft()], now)
+            if subject in self._entries:
+                self._may_lapse.append(subject)
+            yield
+
+    def clear(self) -> Iterator[None]:
+        """Forget all but the tallies, since a deleted workspace's last use is still billed.
+
+        That is done on return. Each step of the result frees one entry, and dropping it frees all.
+        """
+        forgotten = [self._entries, self._changed, self._journalled]  # a save may read `_saving`
         self._entries, self._changed, self._journalled, self._saving = (
-            {subject: entry for subject, entry in held.items() if type(entry) is Tally}
-            for held in (self._entries, self._changed, self._journalled, self._saving)
+            {subject: held[subject] for subject in self._loaded_tallies if subject in held}
+            for held in (*forgotten, self._saving)
         )
+        subjects, self._may_lapse = self._may_lapse or deque(), None
+        return _free(forgotten, subjects)
 
     def take_changed(self) -> Entries:
         changed, self._changed = self._changed, {}
@@ -154,6 +184,16 @@ class Ledger:
             retired, self._retired = self._retired, set()
             for subject in retired:
                 self.retire(subject)
+
+
+def _free(tables: list[dict[str, Any]], subjects: deque[str]) -> Iterator[None]:
+    while subjects:
+        subjects.pop()
+        yield
+    for table in tables:
+        while table:
+            table.popitem()
+            yield
 
 
 def _has_lapsed(entry: object, now: float) -> bool:
