@@ -4,6 +4,7 @@ from collections import Counter
 
 import pytest
 
+from nimbus.storage.cluster.redis_buckets import RedisBuckets
 from tests.support.harness import GATEWAY_TOKEN, expect, together
 
 pytestmark = pytest.mark.deployments("sqlite-fast", "cluster")
@@ -78,3 +79,17 @@ async def test_a_plan_s_bucket_is_shared_by_cost_and_only_in_its_category(nimbus
         got.update(cheap=await export(cheap, 1), dear=await export(dear, 5))
     assert got == {"cheap": 10, "dear": 2}
     assert await admitted(dear, 3) == 3
+
+
+@pytest.mark.deployments("cluster")
+async def test_a_batch_of_competing_keys_goes_to_redis_in_slices_and_in_order(nimbus, monkeypatch):
+    admin = await nimbus.admin("enterprise", workspace_rate_limit=101)
+    keys, sizes, charge = [await admin.new_key() for _ in "ab"], [], RedisBuckets.charge
+
+    async def counting(self, bills, *rest):
+        sizes.append(len(bills))
+        return await charge(self, bills, *rest)
+
+    monkeypatch.setattr(RedisBuckets, "charge", counting)
+    assert await in_a_batch(nimbus, keys * 100) == {keys[0].token: 51, keys[1].token: 50}
+    assert (sum(sizes), max(sizes)) == (200, 32)

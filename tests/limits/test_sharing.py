@@ -261,7 +261,7 @@ async def test_the_banks_are_bounded_and_keys_beyond_them_are_still_served(valke
     async with open_buckets(valkey.url, StoppedClock(), required=True) as buckets:
         for each in (in_valkey := Workspace(buckets)), one_node:
             await each.ask(0, "drain", [limit], cost=limit.capacity)
-        for seconds, first in (0, 0), (10, 2 * OWN_BANKS):
+        for seconds, first in (0, 0), (5, 2 * OWN_BANKS):
             now_us = round((START + seconds) * SECOND_US)
             for start in range(first, len(names), 512):
                 some = [replace(it, workspace_id=in_valkey.id) for it in charges[start:][:512]]

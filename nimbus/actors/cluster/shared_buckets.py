@@ -1,6 +1,6 @@
 """Charges the verdicts of all workspaces together, in the counters that the nodes share."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from nimbus.actors.cluster.known_quotas import KnownQuotas
 from nimbus.actors.cluster.unsaved_uses import UnsavedUses
@@ -16,11 +16,25 @@ from nimbus.scheduling.batching import Batcher
 from nimbus.storage.cluster.redis_buckets import BucketStore
 from nimbus.storage.cluster.redis_script import Bill
 
+_BILLS_PER_SLICE = 32  # on a contested bucket, these take Redis about a millisecond
+
 
 def _shares_a_limit(verdict: Verdict) -> bool:
     """Whether it pays a counter of the workspace, or one that it got from a rotated key."""
     charge = verdict.pending_charge
     return charge is not None and any(not due[1].startswith(charge.payer_id) for due in charge.dues)
+
+
+def _slices(verdicts: Sequence[Verdict]) -> Iterator[Sequence[Verdict]]:
+    """Divide a batch's items, of which equal charges in a row make one bill."""
+    start, bills, last = 0, 0, None
+    for place, verdict in enumerate(verdicts):
+        if (charge := verdict.pending_charge) is not None and charge != last:
+            if bills == _BILLS_PER_SLICE:
+                yield verdicts[start:place]
+                start, bills = place, 0
+            bills, last = bills + 1, charge
+    yield verdicts[start:]
 
 
 class SharedBuckets:
@@ -49,7 +63,11 @@ class SharedBuckets:
                     self._replay(verdict.pending_charge, [verdict], [], self._now_us())
             return
         await self._quotas.refresh(charges)
-        await self._batches.submit(verdicts)
+        if len(charges) > 1 and any(due[0].is_shared for each in charges for due in each.dues):
+            for some in _slices(verdicts):  # other workspaces are charged in between
+                await self._batches.submit(some)
+        else:
+            await self._batches.submit(verdicts)
 
     async def read(self, workspace_id: str, dues: Sequence[Due]) -> list[LimitStatus]:
         """Return the status of each limit, and charge nothing."""

@@ -32,7 +32,7 @@ BANK_SECONDS = 1.5
 """A bank holds its share of this much refill. It must outlast a refusal that is held back."""
 CALM_SECONDS = 5
 """A contest ends this long after the last wait that it gave, unless the bucket stays low."""
-OWN_BANKS = 4096
+OWN_BANKS = 2048
 """Further credentials are hashed to as many banks again, which bounds memory."""
 MOST_STEPS = 16
 """How many banks one request may find full, and how many lapsed. The next request goes on."""
