@@ -1,6 +1,10 @@
-"""`nimbus loadtest` with its built-in scenarios, several times over."""
+"""`nimbus loadtest` with its built-in scenarios, several times over.
+
+The benchmarks `quota` and `neighbours` do the work of the other two scenarios, at full size.
+"""
 
 import json
+import secrets
 import statistics
 import subprocess
 import sys
@@ -13,21 +17,39 @@ from bench.findings import Finding, at_least
 from bench.load import pinned
 
 _MOST_ROUNDS = 3  # One takes over a minute.
-_ON_BOTH_PORTS = ("fair-share", "limits", "revocation")
+_ON_BOTH_PORTS = ("fair-share", "limits", "revocation", "shared-limit")
 
 
-def _run_once(folder: Path, *, fast: bool) -> dict[str, Any]:
-    """Each scenario's figures, from a new server."""
+def _on_one_node(folder: Path, *, fast: bool) -> dict[str, Any]:
     folder.mkdir()
     with servers.nimbus(folder / "data") as server:
-        words = [*_ON_BOTH_PORTS, "--url", server.fast_url] if fast else ["--url", server.url]
-        done = subprocess.run(
-            pinned("load", [servers.PYTHON, "-m", "nimbus", "loadtest", *words]),
-            cwd=folder,
-            env=servers.environment(NIMBUS_OPERATOR_TOKEN=server.operator_token),
-            capture_output=True,
-            text=True,
-        )
+        words = ["--url", server.fast_url] if fast else ["noisy-neighbour", "--url", server.url]
+        return _load_test(folder, server, [*_ON_BOTH_PORTS, *words])
+
+
+def _on_two_nodes(folder: Path, rounds: int) -> list[dict[str, Any]]:
+    folder.mkdir()
+    with servers.engines(folder) as (postgres, valkey):
+        (config := folder / "nimbus.toml").write_text(f'master_key = "{secrets.token_hex()}"')
+        flags = ("--config", config, "--redis-url", valkey.url)
+        flags += ("--database-url", postgres.new_database())
+        with (
+            servers.nimbus(folder / "first", *flags) as first,
+            servers.nimbus(folder / "second", *flags) as second,
+        ):
+            words = ["shared-limit", "--url", first.url, "--url", second.url]
+            return [_load_test(folder, first, words) for _ in range(rounds)]
+
+
+def _load_test(folder: Path, server: servers.Nimbus, words: list[str]) -> dict[str, Any]:
+    """Each scenario's figures."""
+    done = subprocess.run(
+        pinned("load", [servers.PYTHON, "-m", "nimbus", "loadtest", *words]),
+        cwd=folder,
+        env=servers.environment(NIMBUS_OPERATOR_TOKEN=server.operator_token),
+        capture_output=True,
+        text=True,
+    )
     if done.returncode not in (0, 1):
         raise SystemExit(done.stderr)
     scenarios = json.loads((folder / "nimbus-loadtest.json").read_text())["scenarios"]
@@ -54,6 +76,17 @@ def _neighbours(runs: list[dict[str, Any]]) -> list[Finding]:
     return findings
 
 
+def _shared_limit(runs: list[dict[str, Any]]) -> list[Finding]:
+    shared = [run["shared-limit"] for run in runs]
+    modest, index = (min(each[name] for each in shared) for name in ("modest_percent", "index"))
+    excess = sum(max(0, each["total"]["admitted"] - each["total"]["most"]) for each in shared)
+    return [
+        at_least("A modest key's requests admitted by a flooded limit, at worst", modest, 99, "%"),
+        at_least("Jain's index of its keys on 900 and 250 connections, at worst", index, 0.95, ""),
+        Finding("Admitted above that limit, in all rounds", str(excess), "0", not excess),
+    ]
+
+
 def _guarantees(runs: list[dict[str, Any]]) -> list[Finding]:
     index = statistics.median(run["fair-share"]["index"] for run in runs)
     allowances = [each for run in runs for each in run["limits"].values()]
@@ -70,6 +103,7 @@ def _guarantees(runs: list[dict[str, Any]]) -> list[Finding]:
             shortfall <= 0.01,
         ),
         Finding("Admitted after revocation, in all rounds", str(leaked), "0", not leaked),
+        *_shared_limit(runs),
     ]
 
 
@@ -79,12 +113,16 @@ def fairness(folder: Path, options: Namespace) -> list[Finding]:
     for number in range(rounds):
         print(f"  round {number + 1} of {rounds}", file=sys.stderr)
         for port, of_port in runs.items():
-            of_port.append(_run_once(folder / f"{port}-{number}", fast=port == "fast"))
+            of_port.append(_on_one_node(folder / f"{port}-{number}", fast=port == "fast"))
     return [
         *(
             finding._replace(measure=f"{finding.measure}, {port} port")
             for port, of_port in runs.items()
             for finding in _guarantees(of_port)
+        ),
+        *(
+            finding._replace(measure=f"{finding.measure}, two nodes")
+            for finding in _shared_limit(_on_two_nodes(folder / "cluster", rounds))
         ),
         *_neighbours([run["noisy-neighbour"] for run in runs["default"]]),
     ]

@@ -156,7 +156,8 @@ def _add_loadtest_flags(parser: argparse.ArgumentParser) -> None:
         "scenarios",
         nargs="*",
         metavar="SCENARIO",
-        help="limits, fair-share, noisy-neighbour, revocation, or a TOML file (default: all four)",
+        help="limits, fair-share, noisy-neighbour, revocation, shared-limit, quota, heavy-work, "
+        "or a TOML file (default: all seven)",
     )
     parser.add_argument(
         "--url",
@@ -164,7 +165,9 @@ def _add_loadtest_flags(parser: argparse.ArgumentParser) -> None:
         action="append",
         help="a server to test; repeat it for a cluster's nodes",
     )
-    parser.add_argument("--seconds", type=float, help="the length of each phase (default: 5)")
+    parser.add_argument(
+        "--seconds", type=float, help="the length of each phase (default: 5; 10 for shared-limit)"
+    )
     for kind in ("json", "html"):
         parser.add_argument(
             f"--{kind}",

@@ -3,7 +3,9 @@
 Thresholds on time are either out of reach or missed by far, so no test depends on speed.
 """
 
+import itertools
 import json
+import os
 import re
 import signal
 import subprocess
@@ -14,6 +16,7 @@ import pytest
 import trio
 
 from nimbus.actors.state.workspace_state import WorkspaceState
+from nimbus.cli.loadtest import command, heavy_work
 from nimbus.cli.loadtest.disturbances import (
     bottleneck_warning,
     host_warning,
@@ -21,13 +24,23 @@ from nimbus.cli.loadtest.disturbances import (
     stolen_seconds,
 )
 from nimbus.cli.loadtest.fair_share import jains_index
+from nimbus.cli.loadtest.heavy_floods import FLOODS, is_on_loopback
 from nimbus.cli.loadtest.plan import read_plan
-from nimbus.cli.loadtest.rig import Rig
-from nimbus.cli.loadtest.traffic import Outcome, Stream
-from nimbus.domain.errors import SetupError
+from nimbus.cli.loadtest.report import as_text
+from nimbus.cli.loadtest.rig import Rig, Server
+from nimbus.cli.loadtest.scenario import Unavailable, flood_faults
+from nimbus.cli.loadtest.timeline import Timeline
+from nimbus.cli.loadtest.traffic import Outcome, Sample, Stream
+from nimbus.cli.operator_client import open_operator_client
+from nimbus.domain.errors import SetupError, rate_limited
 from nimbus.domain.limits.bucket import TOKEN, Bucket
+from nimbus.domain.limits.plans import Limit
+from nimbus.flows.accounts import workspaces
+from nimbus.flows.service.passwords import Passwords
 from nimbus.http.direct_verdicts import DirectVerdicts
 from nimbus.http.guard import admission
+from nimbus.http.routes import billing
+from nimbus.settings.definitions import Settings
 from tests.support.harness import OPERATOR_TOKEN, Harness, eventually, new_http_client, settings_for
 from tests.support.process import NIMBUS, environment, run_nimbus
 
@@ -35,6 +48,41 @@ LIMITS = 'kind = "limits"\nkeys = 1\nusers = 1\nkey_limit = 60\nuser_limit = 30\
 FAIR_SHARE = 'kind = "fair-share"\nconnections = [64, 4]\nseconds = 1'
 NOISY = 'kind = "noisy-neighbour"\nconnections = 32\nquiet_per_second = 10\nseconds = 0.5'
 REVOCATION = 'kind = "revocation"\nkeys = 1\nsessions = 2\nconnections = 2\nseconds = 3'
+SHARED = (
+    'kind = "shared-limit"\nconnections = [32, 4]\nlimit = 600\nmodest_per_second = 1\nseconds = 4'
+)
+QUOTA = 'kind = "quota"\nquota = 20\nkeys = 2\nconnections = 16\nseconds = 1'
+HEAVY = """kind = "heavy-work"
+seconds = 0.5
+quiet_per_second = 20
+cidr_keys = 2
+large_contacts = 2
+batch_items = 5
+keys = 3
+sessions = 2
+workspaces = 2
+readers = 2
+uploads = 2
+exports = 2
+audit_rows = 2
+addresses = 3
+searchers = 1
+contacts = 3
+"""
+OUT_OF_REACH = "max_verdict_extra_ms = 60000\nmax_write_extra_ms = 60000\nmax_login_ms = 60000"
+PLANS = """built_in = true
+default_plan = "free"
+[plans.free]
+key_rate_limit = 2
+max_keys = 1
+limits = [
+  { name = "writes", per = "workspace", category = "write", limit = 1, window = "day" },
+  { name = "each", per = "key", limit = 1, window = "day" },
+  { name = "monthly", per = "workspace", limit = 5, window = "month" },
+]
+[plans.trial]
+limits = [{ name = "monthly", per = "workspace", limit = 5, window = "month", shadow = true }]
+"""
 
 
 @pytest.fixture
@@ -54,6 +102,18 @@ def write_plan(folder, *scenarios):
 
 async def is_empty(nimbus):
     return await nimbus.rows("SELECT id FROM workspaces UNION SELECT id FROM users") == []
+
+
+async def with_plans(nimbus, folder):
+    (folder / "rules.toml").write_text(PLANS)
+    await nimbus.restart(routes=folder / "rules.toml")
+
+
+async def run_here(nimbus, folder, scenario, server=None):
+    """Run a scenario in this process, where a test can choose what is known of the server."""
+    (planned,) = read_plan([write_plan(folder, scenario)], None)
+    async with open_operator_client(nimbus.settings, nimbus.url) as operator:
+        return await planned.run(Rig(nimbus.url, operator, print, server=server))
 
 
 async def failed_checks(nimbus, folder, scenario):
@@ -84,11 +144,15 @@ class Tags(HTMLParser):
     def __init__(self, page):
         super().__init__()
         self.names, self.attributes = [], set()
+        self.text = []
         self.feed(page)
 
     def handle_starttag(self, tag, attributes):
         self.names.append(tag)
         self.attributes.update(name for name, _ in attributes)
+
+    def handle_data(self, data):
+        self.text += data.split()
 
 
 async def test_with_no_url_it_runs_its_own_server_and_writes_every_report(tmp_path):
@@ -123,8 +187,18 @@ async def test_with_no_url_it_runs_its_own_server_and_writes_every_report(tmp_pa
         "writes": {"201"},
     }
     page = Tags((tmp_path / "nimbus-loadtest.html").read_text())
-    assert (page.names.count("svg"), "script" in page.names) == (4, False)
+    phases = sum(len(each["timelines"]) for each in report["scenarios"])
+    assert (phases, page.names.count("svg"), "script" in page.names) == (9, 4 + 2 * 9, False)
     assert not page.attributes & {"src", "href"}
+    (key_1, _), found = report["scenarios"][0]["timelines"][0]["loads"], report["scenarios"][0]
+    admitted, most = (found["figures"]["key 1"][name] for name in ("admitted", "most"))
+    assert key_1["offered"] == admitted + key_1["other_statuses"]["429"]
+    for text in (" ".join(done.stdout.split()), " ".join(page.text)):
+        assert text.index("Nimbus passed all 4 scenarios.") < text.index("Hardware")
+        assert f"60 + {most - 60} = {most}. So the {admitted} admitted are within" in text
+        assert f"key 1 {key_1['offered']:,} {admitted} " in text
+        assert "these numbers of connections would score 0.56" in text
+        assert re.search(r"Database SQLite 3.* Port the default port.* Nodes 1,", text)
     assert list(scratch.iterdir()) == []
     assert not (tmp_path / "nimbus-data").exists()
 
@@ -165,6 +239,181 @@ async def test_revocation_fails_when_memory_lags_behind_the_answer(
 
     monkeypatch.setattr(WorkspaceState, forgetful, only_grants)
     assert await failed_checks(nimbus, tmp_path, REVOCATION) == ["admitted after revocation"]
+
+
+async def test_its_own_server_has_what_a_quota_and_every_heavy_flood_need(tmp_path):
+    plan = write_plan(tmp_path, QUOTA, f"{HEAVY}{OUT_OF_REACH}")
+    done = await run_nimbus(tmp_path, "loadtest", plan)
+    assert done.returncode == 0, done.stdout + done.stderr
+    report = json.loads((tmp_path / "nimbus-loadtest.json").read_text())
+    quota, heavy = (each["figures"] for each in report["scenarios"])
+    assert (quota["admitted"], quota["billed"], report["skipped"]) == (20, 20, [])
+    assert list(heavy) == ["alone", *FLOODS]
+    assert heavy["wrong-passwords"]["quiet"]["login"]["failed"] == 0
+    assert heavy["unfinished-uploads"]["flood_statuses"] == {"0": 2}
+    assert heavy["unread-exports"]["flood_statuses"] == {"200": 2}
+    assert "(over HTTP/2)" in " ".join(done.stdout.split())  # which only the default port speaks
+
+
+async def test_shared_limit_passes_against_nimbus(nimbus, tmp_path):
+    assert await failed_checks(nimbus, tmp_path, f"{SHARED}\nmin_index = 0.6") == []
+
+
+async def test_shared_limit_fails_when_tokens_go_to_whoever_asks_most(
+    nimbus, tmp_path, monkeypatch
+):
+    judge, arrivals = admission.judge, itertools.count()
+
+    async def admit_every_fourth(*arguments):
+        if next(arrivals) % 4:
+            raise rate_limited(1, "requests")
+        return await judge(*arguments)
+
+    monkeypatch.setattr(admission, "judge", admit_every_fourth)
+    serve_first_come_first_served(monkeypatch, 0.01)
+    scenario = 'kind = "shared-limit"\nconnections = [32, 2]\nseconds = 3'
+    assert await failed_checks(nimbus, tmp_path, scenario) == [
+        "modest key admitted",
+        "Jain's index",
+    ]
+
+
+async def test_shared_limit_fails_when_the_bucket_leaks(nimbus, tmp_path, monkeypatch):
+    monkeypatch.setattr(
+        Bucket, "take", lambda self, _: setattr(self, "debt", self.debt + TOKEN // 2)
+    )
+    scenario = SHARED.replace("seconds = 4", "seconds = 2").replace("600", "240")
+    assert "total admitted" in await failed_checks(nimbus, tmp_path, scenario)
+
+
+async def test_quota_overrides_the_default_plan_of_a_given_server(nimbus, tmp_path):
+    await with_plans(nimbus, tmp_path)
+    assert await failed_checks(nimbus, tmp_path, QUOTA) == []
+
+
+@pytest.mark.parametrize("error", [1, -1], ids=["one more", "one fewer"])
+async def test_quota_fails_when_it_is_off_by_one(nimbus, tmp_path, monkeypatch, error):
+    resized = Limit.resized
+    monkeypatch.setattr(Limit, "resized", lambda self, to: resized(self, to + error * (to == 20)))
+    await with_plans(nimbus, tmp_path)
+    assert await failed_checks(nimbus, tmp_path, QUOTA) == ["admitted", "billed"]
+
+
+async def test_quota_fails_when_refusals_are_billed(nimbus, tmp_path, monkeypatch):
+    cells = billing._cells
+
+    def bill_refusals(*arguments):
+        row = list(cells(*arguments))
+        row[billing._HEADER.index("cost")] += row[billing._HEADER.index("refused")]
+        return row
+
+    monkeypatch.setattr(billing, "_cells", bill_refusals)
+    await with_plans(nimbus, tmp_path)
+    assert await failed_checks(nimbus, tmp_path, QUOTA) == ["billed"]
+
+
+async def test_quota_says_what_it_needs_of_a_plan(nimbus, tmp_path):
+    await with_plans(nimbus, tmp_path)
+    with pytest.raises(Unavailable, match="The plan 'trial' has none"):
+        await run_here(nimbus, tmp_path, f'{QUOTA}\nplan = "trial"')
+
+
+async def test_what_a_server_lacks_is_skipped_unless_it_was_asked_for(
+    nimbus, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(
+        heavy_work, "FLOODS", {name: FLOODS[name] for name in ("batches", "searches")}
+    )
+    plan = read_plan([write_plan(tmp_path, QUOTA, f"{HEAVY}{OUT_OF_REACH}")], None)
+    settings = Settings(tmp_path / "elsewhere", operator_token=OPERATOR_TOKEN)
+    report = await command._run_plan(plan, settings, [nimbus.url], may_skip=True)
+    assert (report.passed, list(report.scenarios[0].figures)) == (True, ["alone", "searches"])
+    text = " ".join(as_text(report).split())
+    assert text.startswith("Nimbus passed its one scenario. Part of the load test could not run")
+    assert re.search("Not run: .* no default plan.* Not run: .* NIMBUS_GATEWAY_TOKEN", text)
+    assert "Database not known" in text
+    batches = read_plan([write_plan(tmp_path, f'{HEAVY}floods = "batches"')], None)
+    for named in (plan, batches):
+        with pytest.raises(Unavailable):
+            await command._run_plan(named, settings, [nimbus.url], may_skip=False)
+    assert await is_empty(nimbus)
+
+
+@pytest.mark.parametrize(
+    ("flood", "work"), [("role-changes", "put_member"), ("bulk-revocation", "remove_member")]
+)
+async def test_heavy_work_fails_when_it_holds_the_event_loop(
+    nimbus, tmp_path, monkeypatch, flood, work
+):
+    do = getattr(workspaces, work)
+
+    async def hold_the_loop(*arguments, **options):
+        if options.get("revoke_keys") or "viewer" in arguments:
+            time.sleep(2)  # noqa: ASYNC251
+        return await do(*arguments, **options)
+
+    monkeypatch.setattr(workspaces, work, hold_the_loop)
+    scenario = f'{HEAVY}floods = "{flood}"'.replace("seconds = 0.5", "seconds = 1")
+    assert await failed_checks(nimbus, tmp_path, scenario) == [
+        f"longest verdict beside {flood}",
+        f"longest write beside {flood}",
+    ]
+
+
+async def test_heavy_work_fails_when_a_good_login_queues_behind_wrong_passwords(
+    nimbus, tmp_path, monkeypatch
+):
+    queue, check, sources = trio.StrictFIFOLock(), Passwords.check, set()
+
+    async def check_in_line(self, email, password, address, *rest):
+        sources.add(str(address))
+        async with queue:
+            await trio.sleep(0.5)
+        return await check(self, email, password, address, *rest)
+
+    monkeypatch.setattr(Passwords, "check", check_in_line)
+    scenario = f'{HEAVY}floods = "wrong-passwords"\n{OUT_OF_REACH}'.replace(
+        "login_ms = 60000", "login_ms = 1000"
+    )
+    scenario = scenario.replace("seconds = 0.5", "seconds = 1.5")
+    assert await failed_checks(nimbus, tmp_path, scenario) == [
+        "longest login beside wrong-passwords"
+    ]
+    assert sources == {"127.0.0.1", "127.1.0.1", "127.1.0.2", "127.1.0.3"}
+
+
+async def test_heavy_work_fails_when_memory_grows_beside_stalled_clients(
+    nimbus, tmp_path, monkeypatch
+):
+    megabytes = itertools.chain([100, 150, 400], itertools.repeat(120))
+    monkeypatch.setattr(heavy_work, "resident_megabytes", lambda _: next(megabytes))
+    scenario = f'{HEAVY}floods = "unread-exports"\n{OUT_OF_REACH}'.replace("= 0.5", "= 1")
+    found = await run_here(nimbus, tmp_path, scenario, Server(process_id=os.getpid()))
+    assert [(check.name, check.result) for check in found.checks if not check.passed] == [
+        ("memory growth beside unread-exports", "300 MB")
+    ]
+    assert "over HTTP/1.1" in found.timelines[1].about  # the fast port has no HTTP/2
+
+
+def test_a_flood_that_was_turned_away_proves_nothing():
+    assert flood_faults({200: 3, 503: 500}, 200, [503]) == []
+    assert flood_faults({200: 3, 503: 500}, 200) == ["the flood got 503, not 200"]
+    assert flood_faults({503: 500}, 200, [503]) == ["the flood got 503, not 200"]
+    assert flood_faults({413: 9}, 0, [503, 0]) == ["the flood got 413, not silence"]
+
+
+def test_only_a_server_on_ipv4_loopback_is_sent_passwords_from_other_addresses():
+    hosts = ("127.0.0.1", "localhost", "[::1]", "192.0.2.1", "127.0.0.1.example.invalid")
+    assert [host for host in hosts if is_on_loopback(f"http://{host}:8000")] == [*hosts[:2]]
+
+
+def test_a_timeline_puts_each_request_in_the_step_in_which_it_was_due():
+    samples = [Sample(10, 10, 10.5, 200), Sample(10.1, 10.2, 10.3, 429), Sample(11.99, 12, 13, 0)]
+    (load,) = Timeline.of("", 10, 2, {"tenant": samples}).loads
+    assert (load.offered, load.admitted, load.other_statuses) == (3, 1, {429: 1, 0: 1})
+    assert load.offered_per_second == [10, 10, *[0] * 17, 10]
+    assert load.admitted_per_second == [10, *[0] * 19]
+    assert load.longest_ms == [500, 200, *[None] * 17, 1010]
 
 
 async def test_paced_load_is_open_loop_and_latency_counts_from_when_it_was_due(nimbus, monkeypatch):
@@ -236,6 +485,9 @@ def test_with_no_arguments_every_scenario_runs():
         "fair-share",
         "noisy-neighbour",
         "revocation",
+        "shared-limit",
+        "quota",
+        "heavy-work",
     ]
     (named,) = read_plan(["Noisy_Neighbor"], 2)
     assert (named.kind, named.seconds) == ("noisy-neighbour", 2)
@@ -250,6 +502,8 @@ def test_with_no_arguments_every_scenario_runs():
         ('kind = "limits"\nseconds = nan', "seconds: "),
         ('kind = "fair-share"\nconnections = [5]', "connections: "),
         ('kind = "noisy-neighbour"\nfloods = ["login"]', "Did you mean 'logins'?"),
+        ('kind = "heavy-work"\nfloods = "logout"', "Did you mean 'logout-all'?"),
+        ('kind = "shared-limit"\nlimit = 600', "an equal share of the limit, which is 3.333"),
         ('kind = "limits"\n[[scenarios]]', "unknown key 'scenarios'"),
     ],
 )

@@ -9,25 +9,33 @@ import sys
 import tempfile
 import time
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager, nullcontext
+from contextlib import asynccontextmanager, nullcontext, suppress
 from pathlib import Path
 
 import trio
 
 from nimbus import __version__
 from nimbus.cli.loadtest.disturbances import host_warning
+from nimbus.cli.loadtest.html_report import as_html
+from nimbus.cli.loadtest.machine import can_split_cores, describe_given, describe_throw_away
 from nimbus.cli.loadtest.plan import read_plan
-from nimbus.cli.loadtest.report import Report, Result, as_html, as_json, as_table
-from nimbus.cli.loadtest.rig import Rig, child_process
-from nimbus.cli.loadtest.scenario import Scenario
-from nimbus.cli.operator_client import OperatorClient, open_operator_client
+from nimbus.cli.loadtest.report import Report, Result, as_json, as_text
+from nimbus.cli.loadtest.rig import Rig, Server, child_process
+from nimbus.cli.loadtest.scenario import Scenario, Unavailable
+from nimbus.cli.operator_client import open_operator_client
 from nimbus.cli.process import allow_open_files, cancel_on_signal
 from nimbus.domain.errors import SetupError
 from nimbus.domain.times import format_time
-from nimbus.settings.definitions import Settings
+from nimbus.settings.definitions import Settings, parse_bearer_secret
 from nimbus.storage.data_folder import DataFolder
 
 _START_SECONDS = 60
+_PLAN = "loadtest"
+_RULES = f"""
+built_in = true
+[plans.{_PLAN}]
+limits = [{{ name = "monthly", per = "workspace", limit = 1, window = "month" }}]
+"""
 
 
 def _say(text: str) -> None:
@@ -36,21 +44,23 @@ def _say(text: str) -> None:
 
 def _split_cores(server_pid: int) -> None:
     """Pin the server to one core, and this process and its generators to the other cores."""
-    if sys.platform == "linux":
+    if sys.platform == "linux" and can_split_cores():
         first, *others = sorted(os.sched_getaffinity(0))
-        if others:
-            os.sched_setaffinity(server_pid, {first})
-            os.sched_setaffinity(0, others)
+        os.sched_setaffinity(server_pid, {first})
+        os.sched_setaffinity(0, others)
 
 
 @asynccontextmanager
-async def _throw_away_server() -> AsyncIterator[tuple[Settings, str]]:
+async def _throw_away_server() -> AsyncIterator[tuple[Settings, str, Server]]:
     with tempfile.TemporaryDirectory(prefix="nimbus-loadtest-") as folder:
         settings = Settings(Path(folder), operator_token=secrets.token_hex(32))
         # The user's NIMBUS_* variables are dropped, since one could name the production database.
         variables = {name: v for name, v in os.environ.items() if not name.startswith("NIMBUS_")}
         variables["NIMBUS_OPERATOR_TOKEN"] = str(settings.operator_token)
-        flags = ["--data-dir", folder, "--port", "0", "--fast-port", "0"]
+        variables["NIMBUS_GATEWAY_TOKEN"] = gateway_token = secrets.token_hex(32)
+        await (rules := trio.Path(folder, "rules.toml")).write_text(_RULES)
+        # With no fast port, the address that the server announces is its default port's.
+        flags = ["--data-dir", folder, "--routes", str(rules), "--port", "0", "--no-fast-port"]
         command = [sys.executable, "-m", "nimbus", "serve", *flags]
         with tempfile.TemporaryFile() as log:
             async with child_process(
@@ -64,11 +74,19 @@ async def _throw_away_server() -> AsyncIterator[tuple[Settings, str]]:
                         cause = log.read().decode(errors="replace").strip()
                         raise SetupError(f"The throw-away server did not start. {cause}")
                     await trio.sleep(0.05)
-                yield settings, address["url"]
+                yield settings, address["url"], Server(gateway_token, _PLAN, server.pid)
 
 
-async def _run_scenario(scenario: Scenario, urls: list[str], operator: OperatorClient) -> Result:
-    rig = Rig(urls[0], operator, lambda step: _say(f"    {step}"), urls[1:])
+def _given_server(settings: Settings) -> Server:
+    folder = DataFolder(settings.data_dir)
+    with suppress(SetupError, OSError):  # only one flood needs it, and says so
+        return Server(
+            settings.gateway_token or folder.read_secret(folder.gateway_token, parse_bearer_secret)
+        )
+    return Server()
+
+
+async def _run_scenario(scenario: Scenario, rig: Rig) -> Result:
     try:
         found = await scenario.run(rig)
     finally:
@@ -82,19 +100,37 @@ async def _run_scenario(scenario: Scenario, urls: list[str], operator: OperatorC
         figures=found.figures,
         warnings=list(filter(None, [*dict.fromkeys(rig.warnings), host_warning(rig.stolen_share)])),
         chart=found.chart,
+        question=scenario.question,
+        summary=found.summary,
+        notes=found.notes,
+        timelines=found.timelines,
     )
 
 
-async def _run_plan(plan: list[Scenario], settings: Settings, given: list[str]) -> Report:
-    started_at, results = format_time(int(time.time())), []
-    server = nullcontext((settings, given[0])) if given else _throw_away_server()
-    async with server as (settings, url), open_operator_client(settings, url) as operator:
+async def _run_plan(
+    plan: list[Scenario], settings: Settings, given: list[str], *, may_skip: bool
+) -> Report:
+    started_at, results, skipped = format_time(int(time.time())), [], []
+    setup = describe_given(given) if given else describe_throw_away()
+    running = (
+        nullcontext((settings, given[0], _given_server(settings)))
+        if given
+        else _throw_away_server()
+    )
+    async with running as (settings, url, server), open_operator_client(settings, url) as operator:
         for number, scenario in enumerate(plan, 1):
             _say(f"[{number}/{len(plan)}] {scenario.name or scenario.kind}")
-            results.append(await _run_scenario(scenario, given or [url], operator))
+            rig = Rig(url, operator, lambda step: _say(f"    {step}"), given[1:], server)
+            try:
+                results.append(await _run_scenario(scenario, rig))
+            except Unavailable as reason:
+                if not may_skip:
+                    raise
+                skipped.append(str(reason))
+            skipped += rig.skipped
     passed = all(result.passed for result in results)
     target = ", ".join(given) or "a throw-away server"
-    return Report(__version__, target, started_at, passed, results)
+    return Report(__version__, target, started_at, passed, results, setup, skipped)
 
 
 def _require_writable(path: Path) -> None:
@@ -112,11 +148,13 @@ async def run_loadtest(settings: Settings, arguments: argparse.Namespace) -> int
     with trio.open_signal_receiver(signal.SIGINT, signal.SIGTERM, signal.SIGHUP) as signals:
         async with trio.open_nursery() as nursery:
             nursery.start_soon(cancel_on_signal, signals, nursery.cancel_scope)
-            report = await _run_plan(plan, settings, arguments.url or [])
+            report = await _run_plan(
+                plan, settings, arguments.url or [], may_skip=not arguments.scenarios
+            )
             nursery.cancel_scope.cancel()
     if report is None:
         raise KeyboardInterrupt
-    print(as_table(report), flush=True)
+    print(as_text(report), flush=True)
     arguments.json.write_bytes(as_json(report))
     arguments.html.write_text(as_html(report), "utf-8")
     _say(f"Wrote {arguments.json} and {arguments.html}.")

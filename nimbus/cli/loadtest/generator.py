@@ -31,11 +31,11 @@ def _tls() -> ssl.SSLContext:
     return ssl.create_default_context()
 
 
-def _connect(url: str) -> socket.socket:
+def _connect(url: str, source: str | None) -> socket.socket:
     parts = urlsplit(url)
     secure = parts.scheme == "https"
     address = (parts.hostname, parts.port or (443 if secure else 80))
-    peer = socket.create_connection(address, _CONNECT_SECONDS)
+    peer = socket.create_connection(address, _CONNECT_SECONDS, (source, 0) if source else None)
     peer.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     if secure:
         peer = _tls().wrap_socket(peer, server_hostname=parts.hostname)
@@ -43,12 +43,12 @@ def _connect(url: str) -> socket.socket:
     return peer
 
 
-def _connect_to_first(urls: Sequence[str]) -> socket.socket:
+def _connect_to_first(urls: Sequence[str], source: str | None) -> socket.socket:
     """Connect to the first URL that accepts, as a load balancer would when a node is down."""
     for url in urls[:-1]:
         with suppress(OSError):
-            return _connect(url)
-    return _connect(urls[-1])
+            return _connect(url, source)
+    return _connect(urls[-1], source)
 
 
 class _StreamState:
@@ -60,8 +60,14 @@ class _StreamState:
         self.idle: list[_Connection] = []
         self.backlog: deque[float] = deque()
         self.paced = 0
+        self.sources = itertools.cycle(stream.source_addresses)
+        self._total = stream.total
         self._requests = itertools.cycle(stream.requests)
         self._serials = itertools.count()
+
+    @property
+    def has_more(self) -> bool:
+        return self._total is None or len(self.samples) < self._total
 
     def next_request(self) -> bytes:
         request = next(self._requests)
@@ -75,15 +81,17 @@ class _Connection:
         self, urls: Sequence[str], flow: _StreamState, selector: selectors.BaseSelector
     ) -> None:
         self._urls, self._selector, self.flow = urls, selector, flow
+        self._source = next(flow.sources, None)
         self.sample: Sample | None = None
         self._open()
 
     def _open(self) -> None:
-        self._socket = _connect_to_first(self._urls)
+        self._socket = _connect_to_first(self._urls, self._source)
         self._selector.register(self._socket, selectors.EVENT_READ, self)
         self._parser = httptools.HttpResponseParser(self)
         self._status: int | None = None
         self._keep_alive = True
+        self._unsent: memoryview | None = None
 
     def on_message_complete(self) -> None:
         self._status = self._parser.get_status_code()
@@ -93,8 +101,24 @@ class _Connection:
         now = time.monotonic()
         self.sample = Sample(due or now, now, now, NO_ANSWER)
         self.flow.samples.append(self.sample)
-        with suppress(OSError):  # the next read finds the connection closed
-            self._socket.sendall(self.flow.next_request())
+        self._write(self.flow.next_request())
+
+    def _write(self, data: bytes | memoryview) -> None:
+        """Send what the socket takes now, and wait for room for the rest of a large request."""
+        try:
+            sent = self._socket.send(data)
+        except (BlockingIOError, ssl.SSLWantReadError, ssl.SSLWantWriteError):
+            sent = 0
+        except OSError:  # the next read finds the connection closed
+            sent = len(data)
+        if sent < len(data) or self._unsent:
+            self._unsent = memoryview(data)[sent:]
+            events = selectors.EVENT_READ | (selectors.EVENT_WRITE if self._unsent else 0)
+            self._selector.modify(self._socket, events, self)
+
+    def write_more(self) -> None:
+        if self._unsent:
+            self._write(self._unsent)
 
     def read(self) -> bool:
         """Returns whether a request has just ended, with an answer or without."""
@@ -111,7 +135,7 @@ class _Connection:
         if sample is not None:
             sample.answered, sample.status = time.monotonic(), self._status or NO_ANSWER
         self._status = None
-        if not data or not self._keep_alive:
+        if not data or not self._keep_alive or self._unsent:
             self._selector.unregister(self._socket)
             self._socket.close()
             self._open()
@@ -154,23 +178,26 @@ class Generator:
         end, cpu_at_start = start + self._seconds, time.process_time()
         give_up = end + _DRAIN_SECONDS
         for connection in self._connections:
-            if not connection.flow.per_second:
+            if not connection.flow.per_second and connection.flow.has_more:
                 connection.send(None)
         while True:
             wake, now = self._pace(start, end), time.monotonic()
-            if now >= end and (now >= give_up or not self._is_waiting()):
+            is_over = now >= end or not any(flow.has_more for flow in self._flows)
+            if is_over and (now >= give_up or not self._is_waiting()):
                 break
             ready = self._selector.select(0)
             if not ready:
                 # epoll alone would round the wait up to a millisecond, and every latency with it.
                 timeout = max(0, (wake if now < end else give_up) - now)
                 select.select([self._selector], [], [], timeout)
-            for key, _ in ready:
+            for key, events in ready:
                 connection = key.data
-                if connection.read():
+                if events & selectors.EVENT_WRITE:
+                    connection.write_more()
+                if events & selectors.EVENT_READ and connection.read():
                     if connection.flow.per_second:
                         connection.flow.idle.append(connection)
-                    elif time.monotonic() < end:
+                    elif time.monotonic() < end and connection.flow.has_more:
                         connection.send(None)
         for connection in self._connections:
             if connection.sample is not None:

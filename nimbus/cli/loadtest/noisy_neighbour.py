@@ -1,26 +1,38 @@
 """The `noisy-neighbour` scenario: a quiet tenant's latency alone, and beside each kind of flood."""
 
-from collections import Counter
 from typing import Annotated
 
 from msgspec import Meta, Struct, field
 
 from nimbus.cli.loadtest.rig import Key, Rig
-from nimbus.cli.loadtest.scenario import Bar, Chart, Check, Connections, Findings, Scenario
+from nimbus.cli.loadtest.scenario import (
+    Bar,
+    Chart,
+    Check,
+    Connections,
+    Findings,
+    Milliseconds,
+    PerSecond,
+    Scenario,
+    count_statuses,
+    flood_faults,
+    parse_floods,
+)
+from nimbus.cli.loadtest.timeline import Timeline
 from nimbus.cli.loadtest.traffic import SERIAL, Sample, Stream, percentile
-from nimbus.domain.errors import quote, suggest
-from nimbus.domain.text import fold, split_list
 
 FLOOD_STATUSES = {"valid": 200, "rate-limited": 429, "forged": 401, "logins": 200, "writes": 201}
+_FLOOD_REQUESTS = {
+    "valid": "another tenant's valid key",
+    "rate-limited": "a key that is over its limit",
+    "forged": "false credentials that name the quiet tenant",
+    "logins": "correct passwords",
+    "writes": "new contacts",
+}
 
 
 def _parse_floods(given: list[str] | str) -> list[str]:
-    floods = [fold(name).replace("_", "-") for name in split_list(given)]
-    for name in floods or [""]:
-        if name not in FLOOD_STATUSES:
-            hint = suggest(name, FLOOD_STATUSES) or f" Give some of {', '.join(FLOOD_STATUSES)}."
-            raise ValueError(f"unknown flood {quote(name)}.{hint}")
-    return list(dict.fromkeys(floods))
+    return parse_floods(given, FLOOD_STATUSES)
 
 
 def _forge(token: str) -> str:
@@ -43,19 +55,20 @@ class Phase(Struct):
             percentile(latencies, 0.99),
             max(latencies),
             sum(sample.status != 200 for sample in quiet),
-            Counter(sample.status for sample in flood),
+            count_statuses(flood),
         )
 
 
 class NoisyNeighbour(Scenario):
     kind = "noisy-neighbour"
+    question = "Is a quiet tenant still answered quickly while another floods the server?"
     floods: Annotated[list[str] | str, _parse_floods] = field(
         default_factory=lambda: list(FLOOD_STATUSES)
     )
     connections: Connections = 256  # of each flood
-    quiet_per_second: Annotated[float, Meta(ge=1, le=10_000)] = 200
+    quiet_per_second: PerSecond = 200
     max_p99_factor: Annotated[float, Meta(ge=1, le=1000)] = 2
-    max_p99_extra_ms: Annotated[float, Meta(ge=0, le=60_000)] = 5
+    max_p99_extra_ms: Milliseconds = 5
 
     async def _flood(self, rig: Rig, name: str, quiet_id: str, quiet_key: Key) -> list[bytes]:
         if name == "forged":
@@ -76,29 +89,40 @@ class NoisyNeighbour(Scenario):
         quiet_key = await rig.key(quiet_id)
         quiet = [Stream([rig.verify(quiet_key.token)], 8, self.quiet_per_second)]
         rig.say("alone")
-        _, (alone,) = await rig.generate(self.seconds, quiet)
+        start, (alone,) = await rig.generate(self.seconds, quiet)
         phases = {"alone": Phase.of(alone.samples[0], [])}
+        timelines = [Timeline.of("alone", start, self.seconds, {"quiet tenant": alone.samples[0]})]
         for name in self.floods:
             rig.say(f"beside {name}")
             flood = [Stream(await self._flood(rig, name, quiet_id, quiet_key), self.connections)]
-            _, (beside, flooded) = await rig.generate(self.seconds, quiet, flood)
+            start, (beside, flooded) = await rig.generate(self.seconds, quiet, flood)
             phases[name] = Phase.of(beside.samples[0], flooded.samples[0])
+            tenants = {"quiet tenant": beside.samples[0], "flood": flooded.samples[0]}
+            timelines.append(Timeline.of(f"beside {name}", start, self.seconds, tenants))
         ceiling = phases["alone"].p99_ms * self.max_p99_factor + self.max_p99_extra_ms
         checks = [_check(name, phase, ceiling) for name, phase in phases.items()]
         bars = [Bar(name, phase.p99_ms, ceiling) for name, phase in phases.items()]
         chart = Chart("The quiet tenant's p99 in ms; the line is the threshold", bars)
-        return Findings(checks, chart, dict(phases))
+        worst = max(self.floods, key=lambda name: phases[name].p99_ms)
+        summary = (
+            f"Alone, 99% of its requests were answered within {phases['alone'].p99_ms:.1f} ms. "
+            f"Beside the worst flood ({worst}) that was {phases[worst].p99_ms:.1f} ms, and the "
+            f"threshold is {ceiling:.1f} ms."
+        )
+        note = (
+            "The p99 is the time within which 99% of requests were answered. Each flood keeps "
+            f"{self.connections} connections busy with "
+            + "; ".join(f"{_FLOOD_REQUESTS[name]} ({name})" for name in self.floods)
+            + "."
+        )
+        return Findings(checks, chart, dict(phases), summary, timelines, [note])
 
 
 def _check(name: str, phase: Phase, ceiling_ms: float) -> Check:
     faults = [f"{phase.failed} not admitted"] if phase.failed else []
     if name == "alone":
         return Check("p99 alone", ", ".join([f"{phase.p99_ms:.1f} ms", *faults]), "", not faults)
-    # A flood that was turned away for some other reason proves nothing.
-    expected, statuses = FLOOD_STATUSES[name], Counter(phase.flood_statuses)
-    if not statuses[expected] or statuses[expected] < max(statuses.values()) / 10:
-        commonest = statuses.most_common(1)[0][0]
-        faults.append(f"the flood got {commonest or 'no answers'}, not {expected}")
+    faults += flood_faults(phase.flood_statuses, FLOOD_STATUSES[name])
     return Check(
         f"p99 beside {name}",
         ", ".join([f"{phase.p99_ms:.1f} ms", *faults]),

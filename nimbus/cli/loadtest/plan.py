@@ -5,17 +5,21 @@ from pathlib import Path
 from typing import Any
 
 from nimbus.cli.loadtest.fair_share import FairShare
+from nimbus.cli.loadtest.heavy_work import HeavyWork
 from nimbus.cli.loadtest.limits import Limits
 from nimbus.cli.loadtest.noisy_neighbour import NoisyNeighbour
+from nimbus.cli.loadtest.quota import Quota
 from nimbus.cli.loadtest.revocation import Revocation
 from nimbus.cli.loadtest.scenario import Scenario
+from nimbus.cli.loadtest.shared_limit import SharedLimit
 from nimbus.domain.errors import Problem, SetupError, quote, suggest
 from nimbus.domain.text import fold
 from nimbus.http.wire.inputs import read_fields
 from nimbus.settings.sources import read_toml
 
 KINDS: dict[str, type[Scenario]] = {
-    scenario.kind: scenario for scenario in (Limits, FairShare, NoisyNeighbour, Revocation)
+    scenario.kind: scenario
+    for scenario in (Limits, FairShare, NoisyNeighbour, Revocation, SharedLimit, Quota, HeavyWork)
 }
 
 

@@ -1,22 +1,30 @@
-"""A run's results as a table, as JSON and as one HTML page."""
+"""A run's results, as JSON and as text for a terminal."""
 
-from html import escape
+import textwrap
+from collections.abc import Sequence
 
 import msgspec
 from msgspec import Struct
 
-from nimbus.cli.loadtest.charts import bar_chart
+from nimbus.cli.loadtest.machine import Setup
 from nimbus.cli.loadtest.scenario import Chart, Check, Scenario
+from nimbus.cli.loadtest.timeline import Load, Timeline
+from nimbus.cli.loadtest.traffic import NO_ANSWER
 
-_STYLE = """
-:root{color-scheme:light dark;--good:#1a7f45;--bad:#c8402f;--rule:#8884}
-@media(prefers-color-scheme:dark){:root{--good:#5fd08d;--bad:#ff8a7a;background:#171c23}}
-body{font:15px/1.5 system-ui,sans-serif;max-width:760px;margin:2rem auto;padding:0 1rem}
-h2{margin-top:2.5rem}table{border-collapse:collapse;width:100%;margin:1rem 0}
-th,td{text-align:left;padding:.3rem .6rem;border-bottom:1px solid var(--rule)}
-.passed{color:var(--good)}.failed,.warning{color:var(--bad);font-weight:600}
-small{opacity:.75}svg{width:100%;height:auto}
-"""
+LOAD_COLUMNS = ("Offered", "Admitted", "Longest wait", "The others got")
+ABOUT_LOAD = (
+    "A tenant is one customer of the server, with a workspace of its own. Offered requests were "
+    "sent, and admitted ones were answered with success. A quiet or modest client sends at a fixed "
+    "rate, and its wait counts from when a request was due. A flood sends again as soon as it is "
+    "answered, so it offers less while the server holds back its refusals."
+)
+_MEANINGS = {
+    400: "invalid",
+    401: "bad credential",
+    429: "over the limit",
+    503: "overloaded",
+}
+_TEXT_WIDTH = 100
 
 
 class Result(Struct):
@@ -28,6 +36,14 @@ class Result(Struct):
     figures: dict[str, object]
     warnings: list[str]
     chart: Chart
+    question: str
+    summary: str
+    notes: Sequence[str]
+    timelines: list[Timeline]
+
+    @property
+    def answer(self) -> str:
+        return "Yes." if self.passed else "No."
 
 
 class Report(Struct):
@@ -36,53 +52,82 @@ class Report(Struct):
     started_at: str
     passed: bool
     scenarios: list[Result]
+    setup: Setup
+    skipped: list[str]  # why each scenario or flood that could not run was left out
 
 
-def _word(passed: bool) -> str:
-    return "passed" if passed else "failed"
+def verdict(report: Report) -> str:
+    total = len(report.scenarios)
+    if failed := [result.name for result in report.scenarios if not result.passed]:
+        of_all = "its one scenario" if total == 1 else f"{len(failed)} of {total} scenarios"
+        text = f"Nimbus failed {of_all}: {', '.join(failed)}."
+    else:
+        text = f"Nimbus passed {'its one scenario' if total == 1 else f'all {total} scenarios'}."
+    if report.skipped:
+        text += " Part of the load test could not run against this server."
+    if any(result.warnings for result in report.scenarios):
+        text += " The machine or the load generator affected some timings, as the warnings say."
+    return text
+
+
+def setup_rows(report: Report) -> list[tuple[str, str]]:
+    rows = [(name.title(), text) for name, text in msgspec.structs.asdict(report.setup).items()]
+    return [*rows, ("Run", f"at {report.started_at}, by the load test of Nimbus {report.version}")]
+
+
+def load_cells(load: Load) -> tuple[str, ...]:
+    """Return a cell for each of `LOAD_COLUMNS`."""
+    others = (
+        "no answer" if status == NO_ANSWER else f"{status} {_MEANINGS.get(status, '')}".strip()
+        for status in load.other_statuses
+    )
+    return f"{load.offered:,}", f"{load.admitted:,}", f"{load.max_ms:,.1f} ms", ", ".join(others)
 
 
 def as_json(report: Report) -> bytes:
     return msgspec.json.format(msgspec.json.encode(report)) + b"\n"
 
 
-def as_table(report: Report) -> str:
-    rows = [("Scenario", "Check", "Result", "Target", "")] + [
-        (result.name, check.name, check.result, check.target, "ok" if check.passed else "FAILED")
-        for result in report.scenarios
-        for check in result.checks
-    ]
+def _table(rows: Sequence[Sequence[str]]) -> str:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
-    lines += [
-        f"Warning, {each.name}: {text}" for each in report.scenarios for text in each.warnings
-    ]
-    return "\n".join(lines)
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 
 
-def _section(result: Result) -> str:
-    rows = "".join(
-        f"<tr><td>{escape(check.name)}<td>{escape(check.result)}<td>{escape(check.target)}"
-        f'<td class="{_word(check.passed)}">{_word(check.passed)}'
+def _wrap(text: str, first: str = "") -> str:
+    indent = " " * len(first)
+    return textwrap.fill(
+        text, _TEXT_WIDTH, initial_indent=first, subsequent_indent=indent, break_on_hyphens=False
+    )
+
+
+def as_text(report: Report) -> str:
+    results = report.scenarios
+    answers = [f"{each.name}: {each.question} {each.answer} {each.summary}" for each in results]
+    answers += (f"Not run: {reason}" for reason in report.skipped)
+    checks = [("Scenario", "Check", "Result", "Target", "")] + [
+        (result.name, check.name, check.result, check.target, "ok" if check.passed else "FAILED")
+        for result in results
         for check in result.checks
-    )
-    settings = msgspec.structs.asdict(result.settings)
-    described = "; ".join(f"{key} = {value}" for key, value in settings.items() if key != "name")
-    warnings = "".join(f'<p class="warning">{escape(text)}' for text in result.warnings)
-    return (
-        f"<h2>{escape(result.name)}</h2><p><small>{escape(described)}</small>{warnings}"
-        f"<table><tr><th>Check<th>Result<th>Target<th>Outcome{rows}</table>{bar_chart(result.chart)}"
-    )
-
-
-def as_html(report: Report) -> str:
-    word = _word(report.passed)
-    return (
-        '<!doctype html><html lang="en"><meta charset="utf-8">'
-        '<meta name="viewport" content="width=device-width">'
-        f"<title>Nimbus load test: {word}</title><style>{_STYLE}</style>"
-        f'<h1>Nimbus load test: <span class="{word}">{word}</span></h1>'
-        f"<p>Against {escape(report.target)}, at {report.started_at}, by Nimbus {report.version}."
-        + "\n".join(map(_section, report.scenarios))
-        + "</html>\n"
-    )
+    ]
+    loads = [("Phase", "Who", *LOAD_COLUMNS)] + [
+        ("" if number else f"{result.name} {timeline.phase}", load.tenant, *load_cells(load))
+        for result in results
+        for timeline in result.timelines
+        for number, load in enumerate(timeline.loads)
+    ]
+    notes = [ABOUT_LOAD]
+    for result in results:
+        notes += (f"{result.name}: {note}" for note in result.notes)
+        notes += (f"{each.phase}: {each.about}" for each in result.timelines if each.about)
+    blocks = [
+        _wrap(verdict(report)),
+        "\n".join(_wrap(answer, "- ") for answer in answers),
+        "\n".join(_wrap(text, name.ljust(10)) for name, text in setup_rows(report)),
+        _table(checks),
+        _table(loads),
+        "\n".join(_wrap(note, "- ") for note in notes),
+        "\n".join(f"Warning, {each.name}: {text}" for each in results for text in each.warnings),
+    ]
+    if len(results) > 1:  # the opening has scrolled out of sight
+        blocks.append(blocks[0])
+    return "\n\n".join(filter(None, blocks))

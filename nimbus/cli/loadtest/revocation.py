@@ -3,16 +3,19 @@
 import time
 from collections.abc import Awaitable, Callable
 from functools import partial
+from itertools import chain
 
 import trio
 
 from nimbus.cli.loadtest.rig import Rig
 from nimbus.cli.loadtest.scenario import Bar, Chart, Check, Connections, Count, Findings, Scenario
+from nimbus.cli.loadtest.timeline import Timeline
 from nimbus.cli.loadtest.traffic import Stream, with_status
 
 
 class Revocation(Scenario):
     kind = "revocation"
+    question = "Does a key or session stop working the moment that it is revoked?"
     keys: Count = 8
     sessions: Count = 4
     connections: Connections = 8  # for each credential
@@ -47,7 +50,7 @@ class Revocation(Scenario):
                 answered_at.append(time.monotonic())
 
         streams = [Stream([rig.verify(token)], self.connections) for token in revokers]
-        _, (outcome,) = await rig.generate(self.seconds, streams, meanwhile=revoke_in_turn)
+        start, (outcome,) = await rig.generate(self.seconds, streams, meanwhile=revoke_in_turn)
         before = leaked = refused = tested = 0
         for samples, moment in zip(outcome.samples, answered_at, strict=True):
             admitted = len(with_status(samples, 200))
@@ -65,4 +68,12 @@ class Revocation(Scenario):
         figures = {"admitted before": before, "refused after": refused, "admitted after": leaked}
         bars = [Bar(label, value) for label, value in figures.items()]
         named: dict[str, object] = {label.replace(" ", "_"): n for label, n in figures.items()}
-        return Findings(checks, Chart("Requests, by when they were sent", bars), named)
+        summary = (
+            f"Of {total} credentials, {tested} were revoked while in use. Of the "
+            f"{leaked + refused:,} requests sent with them afterwards, {leaked:,} were admitted."
+        )
+        kinds = {"keys": outcome.samples[: self.keys], "sessions": outcome.samples[self.keys :]}
+        tenants = {kind: list(chain(*samples)) for kind, samples in kinds.items() if samples}
+        timeline = Timeline.of("", start, self.seconds, tenants)
+        chart = Chart("Requests, by when they were sent", bars)
+        return Findings(checks, chart, named, summary, [timeline])

@@ -20,6 +20,10 @@ class Stream(Struct):
     connections: int
     per_second: float | None = None
     """A fixed rate, however slow the answers. With None, a connection sends again when answered."""
+    total: int | None = None
+    """How many requests a stream with no rate sends at most. The run ends when all are answered."""
+    source_addresses: Sequence[str] = ()
+    """Local IP addresses to connect from, in turn."""
 
 
 class Job(Struct):
@@ -40,6 +44,10 @@ class Sample(Struct, array_like=True, gc=False):
     def latency_ms(self) -> float:
         """Measured from when the request was due, so that a stall counts for all that it delays."""
         return (self.answered - self.due) * 1000
+
+    @property
+    def is_admitted(self) -> bool:
+        return 200 <= self.status < 300
 
 
 class Outcome(Struct):
