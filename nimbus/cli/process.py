@@ -1,11 +1,21 @@
-"""Process set-up for long-running commands: the open-file limit, signals and garbage collection."""
+"""Process set-up for long-running commands: the open-file limit, signals and short pauses."""
 
 import gc
 import resource
+import sys
 from collections.abc import AsyncIterator
 from contextlib import suppress
+from time import perf_counter
 
 import trio
+
+# After each of the loop's system calls, a thread that runs Python may keep the GIL for this long.
+_SWITCH_SECONDS = 0.0005
+_YOUNG_OBJECTS = 3000
+_YOUNG_INTERVAL_SECONDS = 0.005
+_BLOCKS_INTERVAL_SECONDS = 5
+_LEAST_GROWTH_BLOCKS = 1_500_000  # about 150 MB, which is more than 10,000 connections take
+_NEVER = 2**31 - 1
 
 
 def allow_open_files(wanted: int) -> None:
@@ -21,8 +31,37 @@ async def cancel_on_signal(signals: AsyncIterator[int], scope: trio.CancelScope)
     scope.cancel()
 
 
-def tune_garbage_collector() -> None:
+class _ShortCollections(trio.abc.Instrument):
+    """Collects young objects while they are few, and old ones only when memory has really grown.
+
+    A collection pauses every tenant, for about a millisecond for each 3,000 objects that it scans.
+    Python's thresholds cannot bound that. They count allocations less frees, so while old objects
+    are freed, any number of young ones can gather.
+    """
+
+    def __init__(self) -> None:
+        self._count_young_at = self._count_blocks_at = 0.0
+        self._blocks_after_full = sys.getallocatedblocks()
+
+    def before_io_wait(self, timeout: float) -> None:
+        if (now := perf_counter()) < self._count_young_at:
+            return
+        self._count_young_at = now + _YOUNG_INTERVAL_SECONDS
+        # In one call, so that no other thread runs while the list refers to its unfinished tuples.
+        if sum(map(len, map(gc.get_objects, [0]))) > _YOUNG_OBJECTS:
+            gc.collect(1)
+        if now >= self._count_blocks_at:
+            self._count_blocks_at = now + _BLOCKS_INTERVAL_SECONDS
+            growth = sys.getallocatedblocks() - self._blocks_after_full
+            if growth > max(self._blocks_after_full, _LEAST_GROWTH_BLOCKS):
+                gc.collect()
+                self._blocks_after_full = sys.getallocatedblocks()
+
+
+def shorten_pauses() -> None:
+    """Tune the interpreter for a server. Call it on the event loop, once start-up is done."""
+    sys.setswitchinterval(_SWITCH_SECONDS)
     gc.freeze()  # what was loaded at start-up need never be scanned again
-    # At the default of 700, the requests in flight alone trigger collections. Waiting actors'
-    # objects then age into the oldest generation, and collecting that pauses every tenant.
-    gc.set_threshold(20_000)
+    if sys.getallocatedblocks():  # it is 0 with another allocator, and growth could not be seen
+        gc.set_threshold(_YOUNG_OBJECTS, 0, _NEVER)
+        trio.lowlevel.add_instrument(_ShortCollections())

@@ -7,7 +7,7 @@ import sys
 
 import trio
 
-from nimbus.cli.process import allow_open_files, cancel_on_signal, tune_garbage_collector
+from nimbus.cli.process import allow_open_files, cancel_on_signal, shorten_pauses
 from nimbus.cli.worker_pool import STOP_NOW_SIGNAL, Orders, inherited_sockets
 from nimbus.domain.errors import Problem, SetupError, first_cause
 from nimbus.flows.metrics.readings import Readings
@@ -24,7 +24,7 @@ async def _work(orders: Orders) -> None:
     ):
         readings = server.service.part(Readings)
         nursery.start_soon(readings.publish_periodically, orders.worker_exchange)
-        tune_garbage_collector()
+        shorten_pauses()
         print("ready", flush=True)
         async with trio.lowlevel.FdStream(os.dup(sys.stdin.fileno())) as parent:
             await parent.receive_some()

@@ -12,7 +12,7 @@ from dataclasses import replace
 
 import trio
 
-from nimbus.cli.process import allow_open_files, tune_garbage_collector
+from nimbus.cli.process import allow_open_files, shorten_pauses
 from nimbus.cli.worker_pool import running_workers
 from nimbus.flows.mail.transports import choose_transport, folder_notice
 from nimbus.flows.startup.first_start import FirstAdmin, set_up_once
@@ -122,7 +122,7 @@ async def serve(settings: Settings) -> None:
                 with DataFolder(settings.data_dir).announce_server(address):
                     nursery.start_soon(_print, _greeting(server, admin))
                     log.info("ready", extra=fields(url=server.url, fast_url=server.fast_url))
-                    tune_garbage_collector()
+                    shorten_pauses()
                     ready.set()
                     await stop.wait()
             nursery.cancel_scope.cancel()
