@@ -2,20 +2,21 @@
 
 import json
 import logging
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from contextlib import suppress
 
 import trio
 
 from nimbus.domain.addresses import address_group
 from nimbus.domain.audit.usage_counts import REFUSING_STATUSES
-from nimbus.domain.errors import Problem
+from nimbus.domain.errors import Problem, overloaded
 from nimbus.domain.limits.plans import ADDRESS_LIMIT
 from nimbus.flows.service.service import Service
 from nimbus.http.console.base.error_pages import refusal_page
 from nimbus.http.guard import cors
 from nimbus.http.guard.access import Access
 from nimbus.http.guard.admission import admit, charge_if_valid, count_request
+from nimbus.http.guard.byte_budgets import KIB, MIB, ByteBudgets, Claim
 from nimbus.http.guard.exchange import Exchange
 from nimbus.http.guard.held_refusals import RefusalCounts, delay_refusal
 from nimbus.http.guard.login_line import LoginLine
@@ -26,13 +27,19 @@ from nimbus.http.wire import asgi
 from nimbus.http.wire.asgi import Application, Event, Headers, Receive, Scope, Send
 from nimbus.http.wire.problems import limit_headers, render_problem
 from nimbus.logs import fields
-from nimbus.scheduling.fairness import Turnstile
+from nimbus.scheduling.fairness import FairGate, Turnstile
+from nimbus.scheduling.trickle import Trickle
 
 log = logging.getLogger("nimbus.http")
 
 ADMITTED = "nimbus.admitted"
 """The scope key under which the application finds the exchange, its route and its path's ids."""
 USUAL_HEADERS = ((b"cache-control", b"no-store"), (b"x-content-type-options", b"nosniff"))
+
+_BUILDING_BYTES = 3 * MIB  # a full page as rows, as records and encoded
+_STREAM_BYTES = 2 * MIB  # the same for one piece of an export
+_SMALL_ANSWER_BYTES = 32 * KIB
+_BUILDING_WAIT_SECONDS = 10
 
 
 def _lane(exchange: Exchange, access: Access) -> Hashable:
@@ -53,7 +60,10 @@ class WorkspaceSecurityMiddleware:
         self.router = router
         self._application = application
         self._service = service
+        self._budgets = service.part(ByteBudgets)
+        self._building = FairGate(32, waiting_per_lane=1024, most_lanes=100_000, slots_per_lane=2)
         self._refusals = RefusalCounts()
+        self._held_refusals = Trickle(per_pass=12)
         self._turnstile = Turnstile(waiting_per_lane=1024)
         self._login_line = LoginLine(service)
 
@@ -81,6 +91,19 @@ class WorkspaceSecurityMiddleware:
         except trio.Cancelled:
             count_request(exchange, None)
             raise
+        finally:
+            if exchange.claim is not None:
+                exchange.claim.release()
+
+    def _open_claim(self, exchange: Exchange, access: Access) -> Claim:
+        """Call this only once the request is admitted: a refused one can name any workspace."""
+        if access.who == "anyone":
+            exchange.claim = self._budgets.for_address(exchange.address)
+        else:
+            has_caller = access.who not in ("gateway", "metrics")
+            lane = exchange.caller.lane if has_caller else access.who
+            exchange.claim = self._budgets.for_workspace(lane)
+        return exchange.claim
 
     async def _serve(self, exchange: Exchange, receive: Receive, send: Send) -> None:
         scope = exchange.scope
@@ -108,10 +131,11 @@ class WorkspaceSecurityMiddleware:
                 headers, body = await judge_proxied(exchange, proxied)
             else:
                 await admit(exchange, route.access)
+                claim = self._open_claim(exchange, route.access)
                 if route.method == "GET":
                     headers, body = route.handler(exchange)
                 else:
-                    await exchange.read_body(receive, route.access)
+                    await exchange.read_body(receive, route.access, claim)
                     headers, body = await route.handler(exchange)
             count_request(exchange, None)
             await self._answer(exchange, send, route.status, headers, body)
@@ -120,9 +144,12 @@ class WorkspaceSecurityMiddleware:
             return
         exchange.on_page = route.access.page
         await admit(exchange, route.access, ids.get("workspace_id"))
-        await exchange.read_body(receive, route.access)
+        claim = self._open_claim(exchange, route.access)
+        await exchange.read_body(receive, route.access, claim)
         if route.access.hashes:
             await self._call_in_login_line(exchange, route, ids, send)
+        elif route.may_answer_much:
+            await self._call_for_large_answer(exchange, route, ids, send)
         elif exchange.over_limit is None:
             await self._call_application(exchange, route, ids, send)
         else:
@@ -142,21 +169,56 @@ class WorkspaceSecurityMiddleware:
         async with self._login_line.turn(exchange):
             await self._call_application(exchange, route, ids, keep)
         for event in answer:  # only now, or a client that does not read would hold up the line
-            await send(event)
+            await self._claim_of(exchange).send(send, event)
 
-    async def _call_application(
+    async def _call_for_large_answer(
         self, exchange: Exchange, route: Route, ids: Mapping[str, str], send: Send
     ) -> None:
-        status = route.status
+        """Build two at a time for a workspace, since an answer's size is known only afterwards."""
+        lane, claim, is_building = exchange.caller.lane, self._claim_of(exchange), False
+
+        def end_turn() -> None:
+            nonlocal is_building
+            if is_building:
+                is_building = False
+                self._building.release(lane)
+
+        with trio.move_on_after(_BUILDING_WAIT_SECONDS):
+            await self._building.acquire(lane)
+            is_building = True
+        if not is_building:
+            raise overloaded()
+        try:
+            claim.resize(claim.size + _BUILDING_BYTES)
+            await self._call_application(exchange, route, ids, send, on_built=end_turn)
+        finally:
+            end_turn()
+
+    async def _call_application(
+        self,
+        exchange: Exchange,
+        route: Route,
+        ids: Mapping[str, str],
+        send: Send,
+        on_built: Callable[[], None] | None = None,
+    ) -> None:
+        status, claim = route.status, self._claim_of(exchange)
 
         async def send_framed(event: Event) -> None:
             nonlocal status
             if event["type"] == "http.response.start":
-                status = event["status"]
+                status, size = (
+                    event["status"],
+                    int(dict(event["headers"]).get(b"content-length", -1)),
+                )
+                if on_built is not None:
+                    on_built()
+                    size = _STREAM_BYTES if size < 0 else size
                 count_request(exchange, None)
+                self._claim_answer(exchange, size)
                 await self._answer(exchange, send, status, event["headers"])
             else:
-                await send(event)
+                await claim.send(send, event)
 
         await self._turnstile.pass_through(_lane(exchange, route.access))
         # A copy, since the exchange refers to its scope, and a cycle waits for the collector.
@@ -165,6 +227,20 @@ class WorkspaceSecurityMiddleware:
         if exchange.problem is not None:
             raise exchange.problem
         _log(exchange, logging.INFO, status)
+
+    def _claim_of(self, exchange: Exchange) -> Claim:
+        if exchange.claim is None:
+            exchange.claim = self._budgets.for_address(exchange.address)
+        return exchange.claim
+
+    def _claim_answer(self, exchange: Exchange, size: int) -> Claim:
+        """Only a large answer to a read can still be refused. A write has been made by now."""
+        claim, exchange.body = self._claim_of(exchange), b""
+        must_go = size <= _SMALL_ANSWER_BYTES or exchange.scope["method"] not in ("GET", "HEAD")
+        # The port holds a copy of the slice that it is sending.
+        size += min(size, asgi.SEND_BYTES) + exchange.head_bytes
+        claim.resize(size, may_overdraw=must_go)
+        return claim
 
     async def _answer(
         self,
@@ -183,14 +259,28 @@ class WorkspaceSecurityMiddleware:
             headers += cors.cors_headers(exchange, await cors.is_allowed(exchange))
         if exchange.closes_connection:
             headers.append(asgi.CONNECTION_CLOSE)
-        exchange.answer_begun = True
-        await send({"type": "http.response.start", "status": status, "headers": headers})
-        if body is not None:
-            await send({"type": "http.response.body", "body": body})
+        start = {"type": "http.response.start", "status": status, "headers": headers}
+        if body is None:
+            exchange.answer_begun = True
+            await send(start)
+            return
+        claim = self._claim_answer(exchange, len(body))
+        try:
+            exchange.answer_begun = True
+            await send(start)
+            await claim.send(send, {"type": "http.response.body", "body": body})
+        finally:
+            claim.release()
 
     async def refuse(self, exchange: Exchange, problem: Problem, send: Send) -> None:
         # Its frames refer back to it, and such a cycle would wait for the garbage collector.
         problem.__traceback__ = problem.__context__ = None
+        # The refusal may have to wait, and needs none of the body meanwhile.
+        exchange.body = b""
+        if (discard_body := exchange.scope.get(asgi.DISCARD_BODY)) is not None:
+            discard_body()
+        if exchange.claim is not None:
+            exchange.claim.release()
         if exchange.over_limit is not None and problem.status < 500:
             # Only a revocation that succeeds is let off the limit.
             problem = exchange.over_limit
@@ -205,7 +295,7 @@ class WorkspaceSecurityMiddleware:
                 await self._turnstile.pass_through(("refused", address_group(exchange.address)))
                 _log(exchange, logging.INFO, problem.status, problem.code)
         elif may_hold and asgi.PIPELINED not in exchange.scope:
-            await delay_refusal()
+            await delay_refusal(self._held_refusals)
         if exchange.on_page:
             await self._answer(exchange, send, *refusal_page(exchange, problem))
             return

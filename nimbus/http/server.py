@@ -14,6 +14,7 @@ from nimbus.flows.startup.background import open_background_tasks
 from nimbus.flows.startup.open_service import open_service
 from nimbus.http.app import create_app
 from nimbus.http.direct_verdicts import DirectVerdicts
+from nimbus.http.guard.byte_budgets import ByteBudgets
 from nimbus.http.listeners.connection import HttpConnection
 from nimbus.http.listeners.port import Port
 from nimbus.http.listeners.sockets import Sockets, open_sockets
@@ -45,7 +46,8 @@ async def open_server(
             trio.open_nursery() as nursery,
         ):
             app, stop, most = create_app(service), trio.Event(), settings.max_connections
-            connect = partial(HttpConnection, app, shortcut=DirectVerdicts(service, app).take)
+            shortcut, budgets = DirectVerdicts(service, app).take, service.part(ByteBudgets)
+            connect = partial(HttpConnection, app, shortcut=shortcut, budgets=budgets)
             connect_publicly = partial(connect, is_public=True, tls=tls)
             nursery.start_soon(Port(public, connect_publicly, most).serve, stop)
             if fast is not None:

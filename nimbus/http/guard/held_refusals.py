@@ -5,6 +5,8 @@ from collections.abc import Hashable
 
 import trio
 
+from nimbus.scheduling.trickle import Trickle
+
 FREE_REFUSALS_PER_SECOND = 100
 LONGEST_HOLD_SECONDS = 0.9
 
@@ -25,6 +27,7 @@ class RefusalCounts:
         return max(count, self._previous.get(client, 0)) > FREE_REFUSALS_PER_SECOND
 
 
-async def delay_refusal() -> None:
+async def delay_refusal(trickle: Trickle) -> None:
     # The delay is random, or a flood's connections would all retry at the same moment.
     await trio.sleep(LONGEST_HOLD_SECONDS * random.uniform(0.5, 1))
+    await trickle.wait()

@@ -7,7 +7,7 @@ It returns the response's body, or a whole `Reply`. Its docstring goes into the 
 
 from collections.abc import AsyncGenerator, Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, TypeVar, get_type_hints
+from typing import Any, NamedTuple, TypeVar, get_origin, get_type_hints
 
 from nimbus.domain.errors import Problem
 from nimbus.http.guard.access import Access
@@ -16,6 +16,7 @@ from nimbus.http.guard.forward_auth_headers import Convention
 from nimbus.http.wire import formats
 from nimbus.http.wire.asgi import Headers
 from nimbus.http.wire.inputs import NoFields
+from nimbus.http.wire.paging import Page
 
 H = TypeVar("H", bound=Callable[..., Any])
 InlineAnswer = tuple[Headers, bytes]
@@ -72,6 +73,14 @@ class Route:
     convention: Convention | None
     """Marks a forward-auth route. It takes any method but CONNECT, and a last `<name>` matches any
     path. When a proxy asks about a request, the route rules apply in place of the access rule."""
+    may_answer_much: bool = field(init=False)
+    """Whether it gives a list, a console page or a file, for which memory is claimed in advance."""
+
+    def __post_init__(self) -> None:
+        answer = self.shapes.answer
+        is_large = self.access.page or answer is bytes or get_origin(answer) is Page
+        is_read = self.method == "GET" and self.access.who != "anyone"
+        object.__setattr__(self, "may_answer_much", is_large and is_read)
 
     @property
     def name(self) -> str:

@@ -6,15 +6,18 @@ from urllib.parse import unquote
 import trio
 
 from nimbus.domain.errors import Problem
+from nimbus.http.guard.byte_budgets import Claim
 from nimbus.http.listeners.request_reader import Head, RequestReader
 from nimbus.http.listeners.response_writer import ResponseWriter
-from nimbus.http.listeners.transport import Transport
+from nimbus.http.listeners.transport import DISCARDING, Transport
 from nimbus.http.wire import asgi
 from nimbus.http.wire.asgi import Application, Event, Scope
+from nimbus.scheduling.pacing import Pacer
 
 log = logging.getLogger(__name__)
 
 _ASGI = {"version": "3.0", "spec_version": "2.4"}
+_CHUNK_PIECES_PER_TURN = 64
 
 
 def scope_of_target(method: bytes, target: bytes) -> Scope:
@@ -35,6 +38,7 @@ class AsgiRequest:
         "_body",
         "_head",
         "_owes_continue",
+        "_pacer",
         "_peer_lost",
         "_reader",
         "_response",
@@ -48,19 +52,29 @@ class AsgiRequest:
         self._reader = reader
         self._arrival_deadline: float | None = None  # set when we first wait for more bytes
         self._response: ResponseWriter | None = None
+        self._pacer: Pacer | None = None
         self._peer_lost = self.answer_begun = False
         self.is_last = is_last
 
-    async def read_head(self) -> Head:
-        while (head := self._reader.next_head()) is None:
-            await self._read_more()
-        return head
+    async def read_head(self, claim: Claim | None) -> Head:
+        """Wait for the rest of a head. Its sender is unknown so far, so it claims as anonymous."""
+        reader = self._reader
+        try:
+            while (head := reader.next_head()) is None:
+                if claim is not None:
+                    claim.hold_head(len(reader.buffer))
+                await self._read_more()
+            return head
+        finally:
+            if claim is not None:
+                claim.release()
 
     async def serve(self, application: Application, head: Head) -> bool:
         """Run the application, and return whether the connection can take another request."""
         reader, self._head = self._reader, head
         # The piece that is buffered for `receive`, or None after the last one.
-        self._body: bytes | None = reader.next_body() if reader.in_body else b""
+        self._body: bytes | None
+        self._body = reader.next_body(_CHUNK_PIECES_PER_TURN) if reader.in_body else b""
         self._owes_continue = head.expects_continue and reader.in_body
         try:
             await application(self._scope(head), self._receive, self._send)
@@ -68,7 +82,7 @@ class AsgiRequest:
             raise
         except Exception:
             if self._peer_lost:
-                return False
+                raise ConnectionResetError from None
             log.exception("the application failed")
         if self._response is None or not self._response.complete:
             raise asgi.internal_error()
@@ -90,15 +104,27 @@ class AsgiRequest:
             "server": transport.server,
             "extensions": {},
         }
+        if self._body:
+            scope[asgi.DISCARD_BODY] = self._discard_body
         if self._reader.buffer and self._reader.has_pipelined_request:
             scope[asgi.PIPELINED] = True
         return scope
 
+    def _discard_body(self) -> None:
+        self._body = None
+
     async def _skip_body(self) -> None:
-        skipped = 0
+        skipped, self._body, self._pacer = 0, None, Pacer(DISCARDING)
         while self._reader.in_body and skipped <= asgi.LARGEST_BODY:
+            skipped += len(await self._next_body())
+
+    async def _next_body(self) -> bytes:
+        if self._reader.has_unparsed_body:
+            self._pacer = self._pacer or Pacer(self._transport.client[0])
+            await self._pacer.pace()
+        else:
             await self._read_more()
-            skipped += len(self._reader.next_body())
+        return self._reader.next_body(_CHUNK_PIECES_PER_TURN)
 
     async def _receive(self) -> Event:
         reader = self._reader
@@ -109,8 +135,7 @@ class AsgiRequest:
             await self._transport.send(b"HTTP/1.1 100 Continue\r\n\r\n")
         try:
             while not self._body and reader.in_body:
-                await self._read_more()
-                self._body = reader.next_body()
+                self._body = await self._next_body()
         except BaseException:
             self.is_last = True
             raise
@@ -134,13 +159,21 @@ class AsgiRequest:
             self._response = ResponseWriter(status, headers, head.method, head.version, keep_alive)
             return
         assert not response.complete
-        if data := response.frame(event.get("body", b""), event.get("more_body", False)):
-            self.answer_begun = True
-            try:
-                await self._transport.send(data)
-            except OSError:
-                self._peer_lost = True
-                raise
+        body, more = event.get("body", b""), event.get("more_body", False)
+        try:
+            for start in range(0, len(body) or 1, asgi.SEND_BYTES):
+                end = start + asgi.SEND_BYTES
+                if data := response.frame(body[start:end], more or end < len(body)):
+                    self.answer_begun = True
+                    self._transport.send_nowait(data)
+                    del data
+                    if self._transport.unsent is not None:
+                        await self._transport.flush()
+                elif more and self._transport.has_ended:
+                    raise ConnectionResetError  # a stream with nothing to write meets no other sign
+        except (OSError, trio.Cancelled):
+            self._peer_lost = True
+            raise
         if not response.complete:
             await trio.lowlevel.checkpoint()  # a long stream must not keep the others waiting
 
@@ -149,11 +182,13 @@ class AsgiRequest:
             self._arrival_deadline = trio.current_time() + asgi.ARRIVAL_SECONDS
         with trio.move_on_at(self._arrival_deadline):
             try:
-                data = await self._transport.receive()
+                data = await self._transport.receive(self._pacer)
             except OSError:
                 data = b""
             if not data:
                 raise asgi.malformed("the connection closed before the request ended")
             self._reader.buffer += data
+            # Many clients send a small body after its head, so one read is not paced.
+            self._pacer = self._pacer or Pacer(self._transport.client[0])
             return
         raise asgi.arrived_too_slowly()

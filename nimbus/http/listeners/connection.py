@@ -27,8 +27,10 @@ import trio
 
 from nimbus.domain.addresses import parse_address
 from nimbus.domain.errors import Problem
+from nimbus.http.guard.byte_budgets import ByteBudgets, Claim
 from nimbus.http.listeners import http2
 from nimbus.http.listeners.asgi_request import AsgiRequest
+from nimbus.http.listeners.http2_frames import PREFACE
 from nimbus.http.listeners.request_reader import Head, RequestReader
 from nimbus.http.listeners.response_writer import LAST_HEAD_END, status_and_date
 from nimbus.http.listeners.tls import TlsTransport
@@ -36,6 +38,7 @@ from nimbus.http.listeners.transport import Transport
 from nimbus.http.wire import asgi
 from nimbus.http.wire.asgi import Application
 from nimbus.http.wire.problems import closing_response
+from nimbus.scheduling.pacing import Pacer
 
 log = logging.getLogger(__name__)
 
@@ -57,12 +60,14 @@ class HttpConnection:
         client: tuple[str, int],
         *,
         shortcut: Shortcut | None = None,
+        budgets: ByteBudgets | None = None,
         is_public: bool = False,
         tls: ssl.SSLContext | None = None,
     ) -> None:
         """Only the public port takes HTTP/2, and has a lenient reader."""
         self._application = application
         self._shortcut = shortcut
+        self._budgets = budgets
         self._is_public = is_public
         self._transport = TlsTransport(peer, client, tls) if tls else Transport(peer, client)
         self._reader = RequestReader(is_lenient=is_public)
@@ -71,6 +76,7 @@ class HttpConnection:
         self._http2: http2.Http2Connection | None = None
         self.host = client[0]
         self.address = parse_address(self.host)
+        self._pacer = Pacer(self.host)
         self.deadline = math.inf
         # The state of the current request:
         self._head: Head | None = None
@@ -109,28 +115,36 @@ class HttpConnection:
 
     async def serve(self) -> None:
         with closing(self._transport) as transport, self._running, suppress(OSError):
-            try:
-                if await transport.negotiate() == "h2":
-                    await self._serve_http2()
-                else:
-                    while await self._serve_request():
-                        pass
-            except Problem as problem:
-                if (
-                    self._is_public
-                    and self._reader.buffer.startswith(http2.PREFACE)
-                    and self.is_idle
-                ):
-                    await self._serve_http2()
-                elif self._request is None or not self._request.answer_begun:
-                    await transport.send(closing_response(problem))
+            if await transport.negotiate() == "h2" or await self._serve_http1():
+                await self._serve_http2()
+            self._reader.buffer, self._request = b"", None
             await transport.linger()
 
+    async def _serve_http1(self) -> bool:
+        """Serve requests, and return whether the client turned out to speak HTTP/2."""
+        try:
+            while await self._serve_request():
+                pass
+        except Problem as problem:
+            if self._is_public and self._reader.buffer.startswith(PREFACE) and self.is_idle:
+                return True
+            if self._request is None or not self._request.answer_begun:
+                await self._transport.send(closing_response(problem))
+        return False
+
+    def _claim_for_head(self) -> Claim | None:
+        return self._budgets.for_address(self.address) if self._budgets else None
+
     async def _serve_http2(self, upgrade: Head | None = None) -> None:
-        self._http2 = http2.Http2Connection(self._application, self._transport)
+        await self._pacer.pace()  # setting it up costs as much as ten verdicts
+        self._http2 = http2.Http2Connection(
+            self._application, self._transport, self._claim_for_head()
+        )
         self.deadline = _AT_NEXT_CHECK
         if not self._closing:
-            await self._http2.serve(self._reader.buffer, upgrade)
+            self._http2.frames.add(self._reader.buffer)
+            self._reader.buffer = b""
+            await self._http2.serve(upgrade)
 
     async def _serve_request(self) -> bool:
         """Serve what the callbacks cannot, and return whether the connection can be used again."""
@@ -146,7 +160,7 @@ class HttpConnection:
         if head is None:
             if self._closing:
                 self.drain()
-            head = self._head = await request.read_head()
+            head = self._head = await request.read_head(self._claim_for_head())
             self.deadline = math.inf
         if self._is_public and b"upgrade" in head.by_name and http2.is_upgrade(head):
             await self._serve_http2(head)

@@ -16,7 +16,10 @@ from nimbus.logs import fields
 log = logging.getLogger(__name__)
 
 DRAIN_SECONDS = 10
-_ACCEPTS_PER_TURN = 16
+_ACCEPTS_PER_TURN = 8
+_CHECKS_PER_TURN = 1000
+_CHECKS_PER_EXPIRY = 125  # what closing a connection costs
+_UNSENT_IN_KERNEL_BYTES = 128 * 1024
 _EVICTION_CANDIDATES = 64
 
 
@@ -86,10 +89,17 @@ class Port:
     async def _enforce_deadlines(self) -> None:
         while True:
             await trio.sleep(1)
-            now = trio.current_time()
-            for connection in self._connections:
+            now, work = trio.current_time(), 0
+            unchecked = list(self._connections)
+            while unchecked:  # by popping, or the closed ones would all be freed at the end
+                connection = unchecked.pop()
+                work += 1
                 if connection.deadline <= now:
                     connection.expire()
+                    work += _CHECKS_PER_EXPIRY
+                if work >= _CHECKS_PER_TURN:
+                    work = 0
+                    await trio.lowlevel.checkpoint()
 
     async def _accept(self, nursery: trio.Nursery) -> None:
         while True:
@@ -110,6 +120,10 @@ class Port:
         with suppress(OSError):  # the peer may be gone already
             peer.setblocking(False)
             peer.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            # Or the kernel would take megabytes for each stalled reader, unseen by any budget.
+            with suppress(AttributeError, OSError):
+                option = socket.TCP_NOTSENT_LOWAT
+                peer.setsockopt(socket.IPPROTO_TCP, option, _UNSENT_IN_KERNEL_BYTES)
             if len(self._connections) < self._max_connections or self._evict_one():
                 connection = self._connect(peer, address)
                 self._connections[connection] = None

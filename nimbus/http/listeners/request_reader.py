@@ -7,6 +7,7 @@ reader disagree on where it ends, or if h11, a stricter parser, would refuse it.
 """
 
 import re
+import sys
 
 import httptools
 from msgspec import Struct
@@ -98,7 +99,7 @@ class RequestReader:
         """A lenient reader also takes a typed head, and any method in any case."""
         self._is_lenient = is_lenient
         self.buffer = b""
-        self.in_body = False
+        self.in_body = self.has_unparsed_body = False
         self._events = _ParserEvents()
         self._parser = httptools.HttpRequestParser(self._events)
         self._head_bytes_fed = 0
@@ -246,10 +247,17 @@ class RequestReader:
         self._events.complete = self.in_body = False
         self._trailer_bytes = None
 
-    def next_body(self) -> bytes:
-        """Return the body bytes that are in the buffer. `in_body` tells whether more are due."""
+    def next_body(self, most_pieces: int = sys.maxsize) -> bytes:
+        """Return the body bytes that are in the buffer. `in_body` tells whether more are due.
+
+        Tiny chunks are costly. If it stops at `most_pieces`, it sets `has_unparsed_body`.
+        """
         buffer, start = self.buffer, 0
+        self.has_unparsed_body = False
         while self.in_body and start < len(buffer):
+            if (most_pieces := most_pieces - 1) < 0:
+                self.has_unparsed_body = True
+                break
             if self._events.complete:
                 raise malformed("the end of the body is ambiguous")
             if self._bytes_due:

@@ -7,6 +7,7 @@ edge-triggered, and one background task calls back for all the sockets that have
 import select
 import socket
 import sys
+from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 
@@ -48,22 +49,49 @@ class PortableWatch:
 
 
 if sys.platform == "linux":
+    _READS_PER_PASS = 64
+    _HANG_UPS_PER_PASS = 8
+    _MOST_POLLS_PER_PASS = 16
 
     class _Poller:
         def __init__(self) -> None:
             self.epoll = select.epoll()
             self.by_descriptor: dict[int, OnEvent] = {}
+            self._hung_up: deque[tuple[int, OnEvent]] = deque()
 
         async def dispatch(self) -> None:
-            by_descriptor, only_readable = self.by_descriptor, select.EPOLLIN
             with self.epoll:
                 while True:
-                    if events := self.epoll.poll(0):
-                        for descriptor, flags in events:
-                            by_descriptor[descriptor](flags != only_readable)
+                    if self._dispatch_reads() | self._dispatch_hang_ups():
                         await trio.lowlevel.checkpoint()
                     else:
                         await trio.lowlevel.wait_readable(self.epoll)
+
+        def _dispatch_reads(self) -> bool:
+            """Hang-ups are put aside, so that no request waits behind thousands of them."""
+            by_descriptor, only_readable = self.by_descriptor, select.EPOLLIN
+            room = _READS_PER_PASS
+            for _ in range(_MOST_POLLS_PER_PASS):
+                events = self.epoll.poll(0, room)
+                is_all = len(events) < room
+                for descriptor, flags in events:
+                    if flags == only_readable:
+                        room -= 1
+                        by_descriptor[descriptor](False)
+                    else:
+                        self._hung_up.append((descriptor, by_descriptor[descriptor]))
+                if is_all or not room:
+                    break
+            return room < _READS_PER_PASS
+
+        def _dispatch_hang_ups(self) -> bool:
+            if not self._hung_up:
+                return False
+            for _ in range(min(len(self._hung_up), _HANG_UPS_PER_PASS)):
+                descriptor, on_event = self._hung_up.popleft()
+                if self.by_descriptor.get(descriptor) is on_event:  # else it was closed meanwhile
+                    on_event(True)
+            return True
 
     _POLLER = RunVar[_Poller | None]("poller", None)
 

@@ -11,8 +11,9 @@ from hypercorn import Config
 from nimbus.domain.errors import SetupError
 from nimbus.http.listeners.transport import RECEIVE_BYTES, Transport
 from nimbus.http.wire import asgi
+from nimbus.scheduling.pacing import Pacer
 
-_ENCRYPTED_AT_ONCE = 64 * 1024  # OpenSSL's buffer never shrinks, so it is kept this small
+_ENCRYPTED_AT_ONCE = 16 * 1024  # OpenSSL's buffer never shrinks, so it is kept this small
 
 
 def tls_context(certfile: Path | None, keyfile: Path | None) -> ssl.SSLContext | None:
@@ -49,10 +50,11 @@ class TlsTransport(Transport):
         super().__init__(peer, client)
 
     async def negotiate(self) -> str | None:
+        pacer = Pacer(("handshake", self.client[0]))
         with trio.move_on_after(asgi.ARRIVAL_SECONDS):
             while not self._try_handshake():
                 await self.flush()
-                await self._wait_readable()
+                await self._wait_readable(pacer)
                 if (data := Transport.receive_nowait(self)) == b"":
                     raise ConnectionResetError
                 self._incoming.write(data or b"")
@@ -103,5 +105,6 @@ class TlsTransport(Transport):
         with suppress(ssl.SSLError):  # it sends close_notify, and we do not wait for the peer's
             self._tls.unwrap()
         self._send_encrypted()
+        del self._tls, self._incoming, self._outgoing  # they take more than the rest together
         await self.flush()
         await super().linger()

@@ -9,8 +9,12 @@ from trio.lowlevel import Abort, Task, checkpoint, current_task, reschedule, wai
 
 from nimbus.http.listeners import socket_polling
 from nimbus.http.wire import asgi
+from nimbus.scheduling.pacing import Pacer
 
 RECEIVE_BYTES = 16 * 1024
+_FIRST_RECEIVE_BYTES = 2048  # a head, but little body: a crowd of new connections has to wait
+DISCARDING = "discarding"
+"""The one lane in which all unwanted input is read."""
 
 
 class Transport:
@@ -24,9 +28,11 @@ class Transport:
         self.server: tuple[str, int] = peer.getsockname()[:2]
         self._watch = socket_polling.Watch(peer, self._on_event)
         self._waiter: Task | None = None
+        self._receive_bytes = _FIRST_RECEIVE_BYTES
         self.may_have_more = False
         """Whether there may be bytes to read that no further event will announce."""
-        self._has_ended = False
+        self.has_ended = False
+        """Whether the peer has stopped sending. It may still be reading."""
         self.on_readable: Callable[[], None] | None = None
         """If set, new bytes call this in place of waking the task. It must not raise."""
         self.unsent: memoryview | None = None
@@ -37,7 +43,7 @@ class Transport:
     def _on_event(self, has_ended: bool) -> None:
         self.may_have_more = True
         if has_ended:
-            self._has_ended = True
+            self.has_ended = True
         (self.on_readable or self.wake)()
 
     def wake(self) -> None:
@@ -57,23 +63,26 @@ class Transport:
     def receive_nowait(self) -> bytes | None:
         """Return the next bytes, which are empty at the end, or None if there are none yet."""
         try:
-            data = self._watch.receive(RECEIVE_BYTES)
+            data = self._watch.receive(self._receive_bytes)
         except BlockingIOError:
             self.may_have_more = False
             return None
-        self.may_have_more = self._has_ended or len(data) == RECEIVE_BYTES
+        self.may_have_more = self.has_ended or len(data) == self._receive_bytes
+        self._receive_bytes = RECEIVE_BYTES
         return data
 
-    async def _wait_readable(self) -> None:
+    async def _wait_readable(self, pacer: Pacer | None) -> None:
         if self.may_have_more:
             await checkpoint()
         else:
             await self.wait_for_wake()
+        if pacer is not None:  # before the read, so that the bytes wait in the kernel
+            await pacer.pace()
 
-    async def receive(self) -> bytes:
+    async def receive(self, pacer: Pacer | None = None) -> bytes:
         """Yield to other tasks, and then return the next bytes, which are empty at the end."""
         while True:
-            await self._wait_readable()
+            await self._wait_readable(pacer)
             if (data := self.receive_nowait()) is not None:
                 return data
 
@@ -110,9 +119,10 @@ class Transport:
     async def linger(self) -> None:
         """End our side and discard input, or a TCP reset could make the client lose a response."""
         self._socket.shutdown(socket.SHUT_WR)
+        pacer = Pacer(DISCARDING)
         with trio.move_on_after(asgi.LINGER_SECONDS):
             while Transport.receive_nowait(self) != b"":  # raw, as it need not be decrypted
-                await self._wait_readable()
+                await self._wait_readable(pacer)
 
     def close(self) -> None:
         self.on_readable = None

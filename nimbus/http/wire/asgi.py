@@ -14,12 +14,16 @@ Headers = list[tuple[bytes, bytes]]
 
 LARGEST_HEAD = 32 * 1024
 LARGEST_BODY = 1024 * 1024
+SEND_BYTES = 64 * 1024
+"""An answer is framed and encrypted in slices of this size, so that it is never held twice."""
 ARRIVAL_SECONDS = 30
 SEND_SECONDS = 30
 IDLE_SECONDS = 75  # longer than nginx keeps an upstream connection, so the proxy closes first
 LINGER_SECONDS = 2
 PIPELINED = "nimbus.pipelined"
 """A scope key that is set if more requests already wait behind this one on its connection."""
+DISCARD_BODY = "nimbus.discard_body"
+"""A scope key for a function that has the port drop what it holds of the body, and the rest."""
 CONNECTION_CLOSE = (b"connection", b"close")
 
 
