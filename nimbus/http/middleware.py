@@ -239,7 +239,7 @@ class WorkspaceSecurityMiddleware:
         must_go = size <= _SMALL_ANSWER_BYTES or exchange.scope["method"] not in ("GET", "HEAD")
         # The port holds a copy of the slice that it is sending.
         size += min(size, asgi.SEND_BYTES) + exchange.head_bytes
-        claim.resize(size, may_overdraw=must_go)
+        claim.resize(size, may_overdraw=must_go or claim.is_alone)
         return claim
 
     async def _answer(

@@ -1,8 +1,6 @@
 import json
 import ssl
 
-import h2.config
-import h2.connection
 import h2.events
 import h2.settings
 import httpx
@@ -17,6 +15,7 @@ from nimbus.http.wire import asgi
 from tests.support.clock import let_pass
 from tests.support.deployments import on_hypercorn, on_trio
 from tests.support.harness import PASSWORD, expect, open_harness, settings_for
+from tests.support.http2 import Http2
 from tests.support.programs import require_command
 from tests.support.wire import Wire
 
@@ -25,32 +24,6 @@ from tests.support.wire import Wire
 async def nimbus(tmp_path):
     async with open_harness(settings_for(tmp_path), "public") as harness:
         yield harness
-
-
-class Http2:
-    """Sends what httpx would refuse to."""
-
-    def __init__(self, wire):
-        self._stream = wire.stream
-        config = h2.config.H2Configuration(validate_outbound_headers=False)
-        self.connection = h2.connection.H2Connection(config)
-        self.connection.initiate_connection()
-
-    def begin(self, stream_id, method, path, *, end=True):
-        headers = [(":method", method), (":path", path), (":scheme", "http"), (":authority", "t")]
-        self.connection.send_headers(stream_id, headers, end_stream=end)
-
-    async def answer(self):
-        """The body of the next answer, or None if the connection ends first."""
-        await self._stream.send_all(self.connection.data_to_send())
-        body = b""
-        while data := await self._stream.receive_some():
-            for event in self.connection.receive_data(data):
-                if isinstance(event, h2.events.DataReceived):
-                    body += event.data
-                elif isinstance(event, h2.events.StreamEnded):
-                    return json.loads(body)
-        return None
 
 
 @pytest.mark.parametrize("version", ["HTTP/1.1", "HTTP/2"])

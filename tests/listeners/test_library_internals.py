@@ -9,20 +9,28 @@ import inspect
 
 import pytest
 from hypercorn import Config
-from hypercorn.app_wrappers import ASGIWrapper
 from hypercorn.protocol.h2 import H2Protocol
+from hypercorn.trio.task_group import TaskGroup
 from hypercorn.trio.tcp_server import TCPServer
 from hypercorn.trio.worker_context import WorkerContext
 from quart import Request
 from quart.wrappers.base import BaseRequestWebsocket
 
 from nimbus.http.app import _NoSessions, _RoutedQuart, _RoutedRequest
+from nimbus.http.listeners.http2 import _Protocol
 
 QUART_OVERRIDES = {
     "asgi_app",
     "create_url_adapter",
     "do_teardown_request",
     "do_teardown_appcontext",
+}
+HYPERCORN_OVERRIDES = {
+    "_close_stream",
+    "_create_stream",
+    "_handle_events",
+    "_window_updated",
+    "stream_send",
 }
 
 
@@ -32,6 +40,7 @@ QUART_OVERRIDES = {
         (_RoutedQuart, {"__init__", *QUART_OVERRIDES}),
         (_RoutedRequest, {"__init__", "close"}),
         (_NoSessions, {"open_session"}),
+        (_Protocol, {"__init__", *HYPERCORN_OVERRIDES}),
     ],
 )
 def test_we_override_the_methods_that_we_mean_to_and_no_others(ours, expected):
@@ -51,7 +60,7 @@ def test_we_override_the_methods_that_we_mean_to_and_no_others(ours, expected):
         ),
         (H2Protocol, "initiate", "headers settings"),
         (H2Protocol, "handle", "event"),
-        (ASGIWrapper, "__init__", "app"),
+        (TaskGroup, "spawn_app", "app config scope send"),
         (WorkerContext, "__init__", "max_requests"),
         (
             BaseRequestWebsocket,
@@ -71,6 +80,11 @@ def test_the_methods_that_we_call_take_the_same_arguments(owner, name, parameter
         # We drive H2Protocol as these do.
         (TCPServer, "_read_data", {"7ca747d922c6"}),
         (TCPServer, "protocol_send", {"225856426bff"}),
+        # We replace parts of these.
+        (H2Protocol, "_create_stream", {"91eb123ddf24"}),
+        (H2Protocol, "_handle_events", {"3378aef0a234"}),
+        (H2Protocol, "_send_data", {"a89ce4286f36"}),
+        (H2Protocol, "stream_send", {"d8fc824e2770"}),
         (Request, "__init__", {"41f10612a334"}),
     ],
 )

@@ -57,9 +57,11 @@ class Wire:
         self._unread = b""
 
     @classmethod
-    async def to(cls, url):
+    async def to(cls, url, receive_buffer=None):
         parts = urlsplit(url)
         socket = trio.socket.socket()
+        if receive_buffer:
+            socket.setsockopt(trio.socket.SOL_SOCKET, trio.socket.SO_RCVBUF, receive_buffer)
         await socket.connect((parts.hostname, parts.port))
         stream = trio.SocketStream(socket)
         if parts.scheme == "https":

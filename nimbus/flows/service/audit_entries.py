@@ -1,6 +1,6 @@
 """Audit rows as the API shows them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import msgspec
@@ -79,7 +79,14 @@ def _entry(row: AuditRow, names: dict[str, str]) -> AuditEntry:
     )
 
 
-async def entries_of(database: Database, log_id: str, rows: Sequence[AuditRow]) -> list[AuditEntry]:
+async def lazy_entries_of(
+    database: Database, log_id: str, rows: Sequence[AuditRow]
+) -> Iterator[AuditEntry]:
+    """Each row is decoded only when it is asked for, so that the caller can pace the work."""
     ids = (each for row in rows for each in (row.actor_id, row.target_id))
     names = await names_by_id(database, log_id, ids)
-    return [_entry(row, names) for row in rows]
+    return (_entry(row, names) for row in rows)
+
+
+async def entries_of(database: Database, log_id: str, rows: Sequence[AuditRow]) -> list[AuditEntry]:
+    return list(await lazy_entries_of(database, log_id, rows))

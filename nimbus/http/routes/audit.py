@@ -14,7 +14,7 @@ from nimbus.domain.text import fold, parse_email
 from nimbus.flows.accounts.workspaces import require_workspace
 from nimbus.flows.audit import reading
 from nimbus.flows.audit.verification import Bookmark, CheckedLog, verify_some
-from nimbus.flows.service.audit_entries import AuditEntry, entries_of
+from nimbus.flows.service.audit_entries import AuditEntry
 from nimbus.http.guard.access import ADMINS, OPERATOR
 from nimbus.http.guard.exchange import Exchange
 from nimbus.http.guard.routing import Raw, Reply, RouteGroup
@@ -23,6 +23,7 @@ from nimbus.http.wire import formats
 from nimbus.http.wire.inputs import NoFields, parse_id, read_fields, read_query
 from nimbus.http.wire.paging import Page
 from nimbus.http.wire.periods import Since, Until, period_bounds
+from nimbus.scheduling.pacing import Pacer
 from nimbus.storage.audit.search import Position, Search, find_id_by_name
 
 routes = RouteGroup()
@@ -117,18 +118,17 @@ async def _search(exchange: Exchange, filters: AuditFilters, cursor: str = "") -
 async def list_audit_log(exchange: Exchange, query: AuditQuery) -> Page[AuditEntry]:
     """Lists the newest entries first."""
     search = await _search(exchange, query, query.cursor)
-    rows = await reading.find_rows(exchange.service.database, search, query.page_size + 1)
-    shown = rows[: query.page_size]
-    cursor = None
-    if len(rows) > len(shown):
-        cursor = _POSITION.pack(shown[-1].created_at, shown[-1].sequence).hex()
-    return Page(await entries_of(exchange.service.database, search.log_id, shown), cursor)
+    database, pacer = exchange.service.database, Pacer(exchange.caller.lane)
+    entries, last = await reading.read_page(database, search, query.page_size, pacer)
+    return Page(entries, last and _POSITION.pack(*last).hex())
 
 
 async def export(exchange: Exchange, query: ExportQuery, *, byte_order_mark: bool = False) -> Reply:
     search = await _search(exchange, query)
     pieces = reading.stream_entries(exchange.service, exchange.caller, search)
-    return download(pieces, query.format, byte_order_mark=byte_order_mark)
+    return download(
+        pieces, query.format, Pacer(exchange.caller.lane), byte_order_mark=byte_order_mark
+    )
 
 
 _FILE = Raw(bytes, ExportQuery)

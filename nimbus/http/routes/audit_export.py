@@ -1,6 +1,6 @@
 """The audit log as a file to download: JSON Lines, or CSV that is safe in a spreadsheet."""
 
-from collections.abc import AsyncGenerator, Sequence
+from collections.abc import AsyncGenerator, Iterator, Sequence
 from contextlib import aclosing
 from typing import Literal
 
@@ -8,7 +8,9 @@ import msgspec
 
 from nimbus.flows.service.audit_entries import AuditEntry
 from nimbus.http.guard.routing import Reply
+from nimbus.http.wire.asgi import SEND_BYTES
 from nimbus.http.wire.spreadsheets import MEDIA_TYPE, csv_lines, json_cell, text_cell
+from nimbus.scheduling.pacing import Pacer
 
 Format = Literal["csv", "jsonl"]
 
@@ -36,17 +38,28 @@ def _cells(entry: AuditEntry) -> Sequence[object]:
 
 
 def download(
-    pieces: AsyncGenerator[list[AuditEntry], None], kind: Format, *, byte_order_mark: bool = False
+    pieces: AsyncGenerator[Iterator[AuditEntry], None],
+    kind: Format,
+    pacer: Pacer,
+    *,
+    byte_order_mark: bool = False,
 ) -> Reply:
-    def encode(entries: list[AuditEntry]) -> bytes:
-        return csv_lines(map(_cells, entries)) if kind == "csv" else _encoder.encode_lines(entries)
+    def encode(entry: AuditEntry) -> bytes:
+        return csv_lines([_cells(entry)]) if kind == "csv" else _encoder.encode_lines([entry])
 
     async def body() -> AsyncGenerator[bytes, None]:
         if kind == "csv":
             yield ("\ufeff" if byte_order_mark else "").encode() + csv_lines([_HEADER])
         async with aclosing(pieces):
             async for entries in pieces:
-                yield encode(entries)
+                lines = bytearray()
+                for entry in entries:
+                    if len(lines) >= SEND_BYTES:
+                        yield bytes(lines)
+                        lines.clear()
+                    await pacer.pace()
+                    lines += encode(entry)
+                yield bytes(lines)
 
     headers = [
         (b"content-type", MEDIA_TYPES[kind]),

@@ -18,6 +18,7 @@ from nimbus.http.wire import formats, spreadsheets
 from nimbus.http.wire.inputs import NoFields, read_fields, read_query
 from nimbus.http.wire.periods import Month, days_of_month
 from nimbus.http.wire.spreadsheets import csv_lines, json_cell, text_cell
+from nimbus.scheduling.pacing import Pacer
 
 routes = RouteGroup()
 
@@ -56,11 +57,16 @@ def _cells(use: WorkspaceUse, month: str, default_plan: str | None) -> Sequence[
 
 
 async def _pieces(service: Service, days: range, month: str) -> AsyncGenerator[bytes, None]:
+    pacer = Pacer("billing")
     yield csv_lines([_HEADER])
     try:
         async with aclosing(stream_use(service, days)) as pages:
             async for page in pages:
-                yield csv_lines(_cells(use, month, service.plans.default) for use in page)
+                lines = []
+                for use in page:
+                    await pacer.pace()
+                    lines.append(csv_lines([_cells(use, month, service.plans.default)]))
+                yield b"".join(lines)
     except Exception:
         yield _BROKEN_OFF  # for a client that keeps what it got of an aborted download
         raise
