@@ -86,7 +86,9 @@ async def test_stalled_readers_fill_only_their_own_workspaces_budget(nimbus, pro
         body = {"email": f"{number}@example.com", "custom_fields": {"text": "x" * 60_000}}
         expect(await key.post("contacts/", body), 201)
     async with Stalls(nimbus, protocol) as stalls:
-        await stalls.open(20, "GET", CONTACTS, key.token)
+        # Pages that are being built claim more than they keep, so a burst leaves some room.
+        for count in (20, 1, 1, 1):
+            await stalls.open(count, "GET", CONTACTS, key.token)
         assert 3 * MIB < in_flight(nimbus) <= WORKSPACE_BYTES
         expect_over_budget(await key.get("contacts/"))
         expect(await key.post("contacts/", {"email": "small@example.com"}), 201)
@@ -129,14 +131,14 @@ async def test_callers_with_no_valid_credential_have_a_budget_of_their_own(nimbu
 async def test_small_logins_cannot_stall_beyond_a_full_budget(
     nimbus, protocol, monkeypatch, mock_clock
 ):
-    monkeypatch.setattr(byte_budgets, "MOST_OVERDRAWN_WAITS", 5)
+    monkeypatch.setattr(byte_budgets, "OVERDRAWN_BYTES", 125_000)
     admin = await nimbus.admin()
     async with Stalls(nimbus, protocol) as stalls:
         await stalls.open(3, "POST", LOGIN, None, 32_000)
         within_budget = in_flight(nimbus)
         oldest, *_, newest = await stalls.open(20, "POST", LOGIN, None, 4000)
         assert await code_of(oldest) == "overloaded"
-        assert 0 < in_flight(nimbus) - within_budget < 6 * 24_000
+        assert 0 < in_flight(nimbus) - within_budget <= 125_000
         expect(await nimbus.try_login(admin.email), 200)
         await jump(byte_budgets.OVERDRAWN_SECONDS)
         assert await code_of(newest) == "overloaded"

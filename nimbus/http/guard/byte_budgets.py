@@ -19,7 +19,7 @@ from nimbus.http.wire.asgi import Event, Receive, Send
 KIB, MIB = 1024, 1024 * 1024
 
 WORKSPACE_BYTES = 24 * MIB
-"""The promise is 32 MB of real memory. The rest is for what the allocator wastes."""
+"""The promise is 32 MB of real memory. The rest is for overdrafts and the allocator's waste."""
 ANONYMOUS_BYTES = 24 * MIB
 SERVER_BYTES = 256 * MIB
 REQUEST_BYTES = 16 * KIB
@@ -27,7 +27,7 @@ REQUEST_BYTES = 16 * KIB
 SMALL_CLAIM_BYTES = 96 * KIB
 _ORDINARY_HEAD_BYTES = 2 * KIB
 OVERDRAWN_SECONDS = 2
-MOST_OVERDRAWN_WAITS = 512
+OVERDRAWN_BYTES = 6 * MIB
 
 
 def over_budget() -> Problem:
@@ -43,7 +43,8 @@ class Budget:
         self._total, self._least_share, self._most_share = total, least_share, most_share
         self._used = 0
         self.by_owner: dict[Hashable, int] = {}
-        self._overdrawn_waits: dict[trio.CancelScope, None] = {}
+        self._overdrawn_waits: dict[trio.CancelScope, int] = {}
+        self._overdrawn_bytes = 0
 
     def has_room(self, owner: Hashable, held: int, wanted: int) -> bool:
         """Return whether one of the owner's claims may grow from `held` to `wanted`."""
@@ -62,19 +63,20 @@ class Budget:
             self.by_owner[owner] = owned
 
     @contextmanager
-    def overdrawn_wait(self, deadline: float) -> Iterator[None]:
+    def overdrawn_wait(self, size: int, deadline: float) -> Iterator[None]:
         """Wait for a client with no room to do so. If too many wait, the oldest gives way."""
         waits = self._overdrawn_waits
-        if len(waits) >= MOST_OVERDRAWN_WAITS:
+        while waits and self._overdrawn_bytes + size > OVERDRAWN_BYTES:
             oldest = next(iter(waits))
-            del waits[oldest]
+            self._overdrawn_bytes -= waits.pop(oldest)
             oldest.cancel()
         with trio.move_on_at(deadline) as wait:
-            waits[wait] = None
+            waits[wait] = size
+            self._overdrawn_bytes += size
             try:
                 yield
             finally:
-                waits.pop(wait, None)
+                self._overdrawn_bytes -= waits.pop(wait, 0)
 
 
 class Claim:
@@ -113,7 +115,7 @@ class Claim:
         """Receive part of the body. Raises a 503 if the claim is overdrawn and it is late."""
         if self._overdrawn_until is None:
             return await receive()
-        with self._budget.overdrawn_wait(self._overdrawn_until):
+        with self._budget.overdrawn_wait(self.size, self._overdrawn_until):
             return await receive()
         raise over_budget()
 
@@ -121,7 +123,7 @@ class Claim:
         """Send part of the answer. Raises TimeoutError if it is overdrawn and goes unread."""
         if self._overdrawn_until is None:
             return await send(event)
-        with self._budget.overdrawn_wait(trio.current_time() + OVERDRAWN_SECONDS):
+        with self._budget.overdrawn_wait(self.size, trio.current_time() + OVERDRAWN_SECONDS):
             return await send(event)
         raise TimeoutError
 
