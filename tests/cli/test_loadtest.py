@@ -408,12 +408,12 @@ def test_only_a_server_on_ipv4_loopback_is_sent_passwords_from_other_addresses()
 
 
 def test_a_timeline_puts_each_request_in_the_step_in_which_it_was_due():
-    samples = [Sample(10, 10, 10.5, 200), Sample(10.1, 10.2, 10.3, 429), Sample(11.99, 12, 13, 0)]
-    (load,) = Timeline.of("", 10, 2, {"tenant": samples}).loads
+    samples = [Sample(10, 10, 10.5, 200), Sample(10.5, 10.6, 10.7, 429), Sample(12.99, 13, 14, 0)]
+    (load,) = Timeline.of("", 10, 3, {"tenant": samples}).loads
     assert (load.offered, load.admitted, load.other_statuses) == (3, 1, {429: 1, 0: 1})
-    assert load.offered_per_second == [10, 10, *[0] * 17, 10]
-    assert load.admitted_per_second == [10, *[0] * 19]
-    assert load.longest_ms == [500, 200, *[None] * 17, 1010]
+    assert load.offered_per_second == [2, 2, 0, 0, 0, 2]
+    assert load.admitted_per_second == [2, 0, 0, 0, 0, 0]
+    assert load.longest_ms == [500, 200, None, None, None, 1010]
 
 
 async def test_paced_load_is_open_loop_and_latency_counts_from_when_it_was_due(nimbus, monkeypatch):

@@ -147,7 +147,7 @@ class HeavyWork(Sizes):
             "login": self.max_login_ms,
         }
         checks = [waits.check(f"longest {kind} alone", None) for kind, waits in alone.quiet.items()]
-        beside, timelines, missed = {}, [timeline], []
+        beside, timelines, missed, stalls = {}, [timeline], [], []
         for name in self.floods or FLOODS:
             rig.say(f"beside {name}")
             try:
@@ -159,6 +159,7 @@ class HeavyWork(Sizes):
                 continue
             beside[name], timeline = await self._measure(rig, f"beside {name}", flood)
             timelines.append(timeline)
+            stalls += [beside[name]] if flood.holds_memory else []
             checks += (of_flood := self._checks(name, flood, beside[name], ceilings))
             missed += [] if all(check.passed for check in of_flood) else [name]
         phases = {"alone": alone} | beside
@@ -168,30 +169,33 @@ class HeavyWork(Sizes):
         ]
         chart = Chart("The quiet tenant's longest verdict in ms; the line is the threshold", bars)
         summary = _summary(alone, beside, missed)
-        return Findings(checks, chart, dict(phases), summary, timelines, self._notes(rig))
+        return Findings(checks, chart, dict(phases), summary, timelines, self._notes(stalls))
 
-    def _notes(self, rig: Rig) -> list[str]:
-        memory = (
-            "The server's memory cannot be seen from here, so it was not checked."
-            if rig.server.process_id is None or resident_megabytes(rig.server.process_id) is None
-            else "The growth of the server's memory is checked beside them. A tenant may hold 32 "
-            "MB of bodies and answers, and its connections need some more."
-        )
-        return [
-            "A verdict is the server's decision on one request's credential, and a write stores a "
+    def _notes(self, stalls: list[Phase]) -> list[str]:
+        notes = [
+            "A verdict is the server's check of one request's credential, and a write stores a "
             f"contact. The quiet tenant's longest verdict may grow by {self.max_verdict_extra_ms:g}"
             f" ms, and its longest write by {self.max_write_extra_ms:g} ms. One late answer fails "
-            "a check, so anything else that runs on the machine can fail it too.",
-            f"Clients that stall wait until the phase ends, by their own choice. {memory}",
+            "a check, so anything else that runs on the machine can fail it too."
         ]
+        if stalls:
+            memory = (
+                "The server's memory cannot be seen from here, so it was not checked."
+                if stalls[0].growth_mb is None
+                else "The growth of the server's memory is checked beside them. A tenant may hold "
+                "32 MB of bodies and answers, and its connections need some more."
+            )
+            notes.append(f"Clients that stall choose to wait until the phase ends. {memory}")
+        return notes
 
 
 def _summary(alone: Phase, beside: dict[str, Phase], missed: list[str]) -> str:
     sentences = []
     for kind, waits in alone.quiet.items():
         longest, worst = max((each.quiet[kind].max_ms, name) for name, each in beside.items())
+        what = "check of a credential" if kind == "verdict" else kind
         sentences.append(
-            f"Its longest {kind} took {waits.max_ms:.1f} ms alone, and {longest:.1f} ms beside "
+            f"Its longest {what} took {waits.max_ms:.1f} ms alone, and {longest:.1f} ms beside "
             f"the worst work ({worst})."
         )
     if missed:

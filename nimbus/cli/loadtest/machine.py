@@ -50,7 +50,11 @@ def can_split_cores() -> bool:
 
 
 def describe_throw_away() -> Setup:
-    cores = "with one core to itself" if can_split_cores() else "sharing cores with the load"
+    cores = (
+        "pinned to a core that the load avoids"
+        if can_split_cores()
+        else "sharing cores with the load"
+    )
     return Setup(
         hardware=_hardware(),
         server=f"a throw-away server on the same machine as the load, {cores}",

@@ -11,18 +11,20 @@ from nimbus.cli.loadtest.scenario import Chart, Check, Scenario
 from nimbus.cli.loadtest.timeline import Load, Timeline
 from nimbus.cli.loadtest.traffic import NO_ANSWER
 
-LOAD_COLUMNS = ("Offered", "Admitted", "Longest wait", "The others got")
+LOAD_COLUMNS = ("Offered", "Admitted", "Longest wait", "Not admitted")
 ABOUT_LOAD = (
     "A tenant is one customer of the server, with a workspace of its own. Offered requests were "
     "sent, and admitted ones were answered with success. A quiet or modest client sends at a fixed "
     "rate, and its wait counts from when a request was due. A flood sends again as soon as it is "
-    "answered, so it offers less while the server holds back its refusals."
+    "answered. The server delays a flood's refusals by up to a second on purpose, to slow it down, "
+    "so a client that is refused over and over shows long waits and offers less."
 )
 _MEANINGS = {
+    NO_ANSWER: "unanswered",
     400: "invalid",
-    401: "bad credential",
+    401: "unauthenticated",
     429: "over the limit",
-    503: "overloaded",
+    503: "told to retry",
 }
 _TEXT_WIDTH = 100
 
@@ -78,8 +80,8 @@ def setup_rows(report: Report) -> list[tuple[str, str]]:
 def load_cells(load: Load) -> tuple[str, ...]:
     """Return a cell for each of `LOAD_COLUMNS`."""
     others = (
-        "no answer" if status == NO_ANSWER else f"{status} {_MEANINGS.get(status, '')}".strip()
-        for status in load.other_statuses
+        f"{count:,} {_MEANINGS.get(status, f'with status {status}')}"
+        for status, count in load.other_statuses.items()
     )
     return f"{load.offered:,}", f"{load.admitted:,}", f"{load.max_ms:,.1f} ms", ", ".join(others)
 

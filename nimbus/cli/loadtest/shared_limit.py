@@ -109,7 +109,8 @@ class SharedLimit(Scenario):
             f"{self.modest_per_second:g} a second, which is less than an equal share of "
             f"{self._equal_share:,.1f}, so it should get them all, and the others should split the "
             f"rest equally. Shares count from a second after the first refusal, here from "
-            f"{since - start:.1f} seconds into the run."
+            f"{since - start:.1f} seconds into the run. Until the limit is reached, it is first "
+            "come, first served, so the totals for the whole run are not equal."
         )
         bars = [Bar(name, rate) for name, rate in rates.items()]
         return Findings(

@@ -7,7 +7,8 @@ from msgspec import Struct
 
 from nimbus.cli.loadtest.traffic import Sample, percentile
 
-_STEPS = 20
+_STEP_SECONDS = 0.5
+_FEWEST_STEPS, _MOST_STEPS = 5, 60
 
 
 class Load(Struct):
@@ -24,11 +25,13 @@ class Load(Struct):
     longest_ms: list[float | None]  # None where no request was due
 
 
-def _load(tenant: str, samples: Sequence[Sample], start: float, step_seconds: float) -> Load:
-    steps: list[list[Sample]] = [[] for _ in range(_STEPS)]
+def _load(tenant: str, samples: Sequence[Sample], start: float, seconds: float) -> Load:
+    count = min(max(round(seconds / _STEP_SECONDS), _FEWEST_STEPS), _MOST_STEPS)
+    step_seconds = seconds / count
+    steps: list[list[Sample]] = [[] for _ in range(count)]
     for sample in samples:
         # The margin keeps a paced request that is due on a boundary out of the step before.
-        steps[min(_STEPS - 1, int((sample.due - start) / step_seconds + 1e-6))].append(sample)
+        steps[min(count - 1, int((sample.due - start) / step_seconds + 1e-6))].append(sample)
     others = Counter(sample.status for sample in samples if not sample.is_admitted)
     latencies = [sample.latency_ms for sample in samples]
     return Load(
@@ -59,6 +62,5 @@ class Timeline(Struct):
         tenants: Mapping[str, Sequence[Sample]],
         about: str = "",
     ) -> "Timeline":
-        step_seconds = seconds / _STEPS
-        loads = [_load(name, samples, start, step_seconds) for name, samples in tenants.items()]
+        loads = [_load(name, samples, start, seconds) for name, samples in tenants.items()]
         return cls(phase, seconds, loads, about)
