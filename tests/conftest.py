@@ -16,6 +16,7 @@ from nimbus.flows.service.outbound import Outbound, OutboundError
 pytest.register_assert_rewrite("tests.support")
 
 from tests.support.browser import chromium, page, site, site_settings  # noqa: E402, F401
+from tests.support.bulk import resume  # noqa: E402, F401
 from tests.support.cluster import open_cluster  # noqa: E402
 from tests.support.harness import open_harness, settings_for  # noqa: E402
 from tests.support.postgres import Postgres  # noqa: E402

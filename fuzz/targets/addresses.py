@@ -4,10 +4,10 @@ import socket
 from contextlib import suppress
 from ipaddress import ip_address
 
+from nimbus.domain.address_ranges import covers
 from nimbus.domain.addresses import (
     Address,
     client_address,
-    covers,
     is_within,
     parse_address,
     parse_networks,
@@ -38,8 +38,8 @@ def _check_blocks(text: str) -> None:
         return
     assert blocks, "text must never come to mean everywhere"
     assert parse_networks([str(block) for block in blocks]) == blocks
-    assert covers(blocks, blocks)
-    if covers(_PROXIES, blocks):
+    assert covers(map(str, blocks), map(str, blocks))
+    if covers(map(str, _PROXIES), map(str, blocks)):
         assert all(is_within(block[0], _PROXIES) for block in blocks)
         assert all(is_within(block[-1], _PROXIES) for block in blocks)
 

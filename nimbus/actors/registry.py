@@ -34,6 +34,7 @@ MOST_ADDRESS_BUCKETS = 100_000
 """Beyond this, the client address that has been quiet for longest gets a full bucket again."""
 SWEEP_SECONDS = 300
 """An actor that gets no message between two sweeps is stopped, once its meters are saved."""
+_TOLD_AT_ONCE = 4  # waking thousands of actors together would hold up every verdict
 _NO_BOOKS = Ledger(lambda: None)  # a charge by address is not tallied
 
 
@@ -111,14 +112,25 @@ class Workspaces:
             self._address_buckets.put(subject, meter := Meter())
         return meter
 
-    async def tell_live(self, workspace_ids: Iterable[str], message: Change[None]) -> None:
-        """Send a message to those of the workspaces that have an actor, and wait for them all.
+    async def refresh_accounts(self, user_ids: Iterable[str]) -> None:
+        """Call this after a commit that may have changed these users or their memberships."""
+        await self._context.accounts.refresh(user_ids)
+
+    async def tell_holders(self, user_id: str, message: Change[None]) -> None:
+        """Send a message to every actor that knows the user, and wait for them all.
 
         The message must write nothing: an actor whose write is rolled back keeps its state.
         """
+        holders = self._context.accounts.holders_of(user_id)
+        remaining = iter(holders)
+
+        async def tell_some() -> None:
+            for workspace_id in remaining:
+                await self._tell(workspace_id, message)
+
         async with trio.open_nursery() as nursery:
-            for workspace_id in self._live.keys() & workspace_ids:
-                nursery.start_soon(self._tell, workspace_id, message)
+            for _ in holders[:_TOLD_AT_ONCE]:
+                nursery.start_soon(tell_some)
 
     async def _tell(self, workspace_id: str, message: Change[None]) -> None:
         if supervisor := self._live.get(workspace_id):
@@ -158,6 +170,7 @@ class Workspaces:
                     await self._tell(workspace_id, tidy)
                 elif supervisor.may_leave:
                     self._retire(supervisor)
+                    await trio.lowlevel.checkpoint()
 
     def _duties(self) -> list[Callable[[], Awaitable[None]]]:
         return [self.checkpointer.run, self.sweep]

@@ -16,6 +16,7 @@ from nimbus.actors.state.workspace_state import WorkspaceState
 from nimbus.actors.writer import Writer
 from nimbus.domain.errors import Problem, StorageUnavailable, unavailable
 from nimbus.logs import fields
+from nimbus.scheduling.pacing import Pacer
 
 log = logging.getLogger(__name__)
 
@@ -29,6 +30,7 @@ class Supervisor:
         "_context",
         "_crashes",
         "_running",
+        "_state",
         "ledger",
         "mailbox",
         "was_called",
@@ -45,6 +47,7 @@ class Supervisor:
         self._context = context
         self._crashes: deque[float] = deque()
         self._running = trio.CancelScope()
+        self._state: WorkspaceState | None = None
 
     @property
     def may_leave(self) -> bool:
@@ -61,6 +64,15 @@ class Supervisor:
             finally:
                 self.mailbox.close()
                 self._refuse_queued(unavailable)
+        await self._drop_state()
+        if self.ledger.is_saved:
+            await Pacer(self.workspace_id).run(self.ledger.clear())
+
+    async def _drop_state(self) -> None:
+        if self._state is not None:
+            state, self._state = self._state, None
+            state.drop_records()
+            await state.free_dropped()
 
     async def _supervise(self) -> None:
         call: Call | None = None
@@ -91,9 +103,10 @@ class Supervisor:
         log.error("an actor crashed", exc_info=crash, extra=fields(workspace_id=self.workspace_id))
 
     async def _load(self, first: Call) -> Actor:
-        generation = self._context.database.generation
         try:
-            state = await load_state(self._context, self.workspace_id, self.ledger)
+            await self._drop_state()
+            generation = self._context.database.generation
+            state = self._state = await load_state(self._context, self.workspace_id, self.ledger)
         except BaseException as error:
             problem = StorageUnavailable() if isinstance(error, Problem) else unavailable()
             self.mailbox.refuse(first, problem)

@@ -49,6 +49,7 @@ class Writer:
         """The state can be trusted for as long as this equals the database's generation."""
         self._state = state
         self._mailbox = mailbox
+        self._context = context
         self._database = context.database
         self._clock = context.clock
         self._urgent_changes: deque[Call] = deque()
@@ -116,7 +117,7 @@ class Writer:
         return bool(call.message.shares_commit and not call.message.urgent)
 
     def _new_draft(self, by: Author, earlier: Sequence[Draft]) -> Draft:
-        return Draft(self._state, self._database, by, self._clock(), earlier)
+        return Draft(self._state, self._context, by, self._clock(), earlier)
 
     async def _plan(self, group: Group, call: Call, earlier: Sequence[Draft]) -> None:
         try:
@@ -158,6 +159,11 @@ class Writer:
             for call, refusal in zip(stored, refusals, strict=True):
                 if refusal is not None:
                     group.refusals[call] = refusal
-        for call, draft in group.drafts.items():
-            if call not in group.refusals:
-                draft.apply()
+        done = [draft for call, draft in group.drafts.items() if call not in group.refusals]
+        for draft in done:
+            draft.apply()
+        try:
+            for draft in done:
+                await draft.finish()
+        except Problem:  # the change is stored, and the state is loaded before the next answer
+            self.distrust_state()

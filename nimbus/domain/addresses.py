@@ -79,16 +79,6 @@ def is_within(address: Address | None, networks: Sequence[Network]) -> bool:
     return False
 
 
-def covers(outer: Sequence[Network], inner: Sequence[Network]) -> bool:
-    """Whether each block of `inner` lies inside one of `outer`. No blocks means everywhere."""
-    if not outer or not inner:
-        return not outer
-    return all(
-        any(block.network_address in wide and block.prefixlen >= wide.prefixlen for wide in outer)
-        for block in inner
-    )
-
-
 def client_address(
     peer: Address | None, forwarded_for: str, trusted_proxies: Sequence[Network]
 ) -> Address | None:

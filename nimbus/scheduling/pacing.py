@@ -6,9 +6,9 @@ one such turn on each pass, however many tasks have long work, and their lanes t
 """
 
 import sys
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from time import perf_counter
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from trio.lowlevel import RunVar, checkpoint
 
@@ -59,3 +59,18 @@ class Pacer:
             step(item)
             if perf_counter() >= self._ends_at:
                 await self.pace()
+
+    async def run(self, steps: Iterable[object]) -> None:
+        """Drive a generator that does a little work for each item."""
+        await self.each(steps, id)
+
+
+def emptying(tables: list[dict[Any, Any]]) -> Iterator[None]:
+    """Free dicts, nested ones too, in steps. Dropping 100,000 records at once would take long."""
+    while tables:
+        table = tables.pop()
+        while table:
+            if type(value := table.popitem()[1]) is dict:
+                tables.append(value)
+            del value
+            yield

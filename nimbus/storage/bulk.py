@@ -24,6 +24,12 @@ def for_rows(sql: str, rows: Sequence[Row], sizes: Sequence[int] = _SIZES) -> It
             start += size
 
 
+def rows_after(query: Statement, column: str, after: str, most: int) -> Statement:
+    """Select the next rows of a query that ends in its condition, by a column with an index."""
+    following = f"{column} > ${len(query.arguments) + 1} ORDER BY {column} LIMIT {most}"
+    return Statement(f"{query.sql} AND {following}", (*query.arguments, after))
+
+
 def for_each_of(sql: str, values: Iterable[object], *first: object) -> Iterator[Statement]:
     """Yield statements that cover all the values. `sql` has IN ({}), and `first` are $1 onwards."""
     listed = list(values)

@@ -3,35 +3,40 @@
 import pytest
 from msgspec.structs import replace
 
+from nimbus.actors.state.accounts import Account, Profile
 from nimbus.actors.state.ledger import Ledger
 from nimbus.actors.state.workspace_state import Person, WorkspaceState
 from nimbus.domain.records import Session
 from nimbus.domain.scopes import ScopeCatalogue
 
 SESSION = Session("ses", "home", "usr", None, "", None, 0, b"", 60, 60)
-PERSON = Person("a@example.com", False, {"home": "member"})
+PROFILE = Profile("a@example.com", False, {"home": "member"}, ("home",))
 
 
 def new_state():
     state = WorkspaceState("home", Ledger(lambda: None), ScopeCatalogue())
-    state.put_person("usr", PERSON)
+    state.put_person("usr", Person("member", Account("usr", PROFILE)))
     state.put_session(SESSION)
     return state
 
 
-def put_person(**changes):
-    return lambda state: state.put_person("usr", replace(PERSON, **changes))
+def put_role(role):
+    return lambda state: state.put_person("usr", replace(state.people["usr"], role=role))
+
+
+def put_profile(profile):
+    return lambda state: setattr(state.people["usr"].account, "profile", profile)
 
 
 CHANGES = {
-    "role": put_person(roles={"home": "viewer"}),
-    "another workspace": put_person(roles={"home": "member", "other": "admin"}),
-    "e-mail address": put_person(email="b@example.com"),
-    "disabled": put_person(disabled=True),
-    "left": put_person(roles={}),
-    "user deleted": lambda state: state.refresh_people(["usr"], []),
+    "role": put_role("viewer"),
+    "another workspace": put_profile(replace(PROFILE, workspaces=("home", "other"))),
+    "e-mail address": put_profile(replace(PROFILE, email="b@example.com")),
+    "disabled": put_profile(replace(PROFILE, disabled=True)),
+    "left": put_role(None),
+    "user deleted": put_profile(Profile()),
     "narrowed": lambda state: state.put_session(replace(SESSION, scopes=("contacts:read",))),
-    "read again": lambda state: state.refresh_sessions([], [replace(SESSION, two_factor=True)]),
+    "read again": lambda state: state.put_session(replace(SESSION, two_factor=True)),
     "logged out": lambda state: state.drop_sessions(["ses"]),
     "new scope": lambda state: state.scopes.add(["invoices:read"]),
     "workspace deleted": lambda state: state.put_workspace(None),

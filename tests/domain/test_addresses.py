@@ -3,10 +3,10 @@ from ipaddress import IPv4Address, IPv6Address, ip_address, ip_network
 from hypothesis import given
 from hypothesis import strategies as st
 
+from nimbus.domain.address_ranges import covers, is_in_ranges, ranges_of
 from nimbus.domain.addresses import (
     address_group,
     client_address,
-    covers,
     is_within,
     parse_address,
     parse_networks,
@@ -89,8 +89,31 @@ def test_a_list_of_blocks_is_never_read_as_no_restriction(entries):
 def test_covering_agrees_with_the_standard_library(address, outer_bits, inner_bits):
     outer = ip_network(("10.0.0.0", outer_bits))
     inner = ip_network((address, inner_bits), strict=False)
-    assert covers([outer], [inner]) == inner.subnet_of(outer)
-    assert (covers([], [inner]), covers([outer], [])) == (True, False)
+    assert covers([str(outer)], [str(inner)]) == inner.subnet_of(outer)
+    assert (covers([], [str(inner)]), covers([str(outer)], [])) == (True, False)
+
+
+# Few different bits, so that the blocks often nest and touch.
+small_blocks = st.builds(
+    lambda family, top, length: ip_network(
+        (family(top << family(0).max_prefixlen - 4), length), strict=False
+    ),
+    st.sampled_from([IPv4Address, IPv6Address]),
+    st.integers(0, 15),
+    st.sampled_from([0, 1, 2, 3, 4, 32]),
+)
+
+
+@given(st.lists(small_blocks, min_size=1), st.lists(small_blocks, min_size=1, max_size=3))
+def test_ranges_admit_and_cover_what_the_blocks_do(outer, inner):
+    texts = [str(block) for block in outer]
+    for address in (edge for block in inner for edge in (block[0], block[-1])):
+        assert is_in_ranges(address, ranges_of(texts)) == is_within(address, outer)
+    assert not is_in_ranges(None, ranges_of(texts))
+    assert covers(texts, map(str, inner)) == all(
+        any(block.version == wide.version and block.subnet_of(wide) for wide in outer)
+        for block in inner
+    )
 
 
 def test_an_ipv6_subscriber_is_throttled_as_one():

@@ -2,17 +2,20 @@
 
 import json
 
+from nimbus.storage.tables.keys import KEYS
+from nimbus.storage.tables.sessions import SESSIONS
+
 SETTINGS = ("user_rate_limit", "key_rate_limit", "workspace_rate_limit", "require_two_factor")
 _NEW_ROWS = (
     "SELECT rowid, request_id, action, coalesce(json_extract(details, '$.successor_id'), target_id)"
     " FROM audit_log WHERE rowid > ?"
     " AND (outcome = 'success' OR action = 'session.refresh_token_reused') ORDER BY rowid"
 )
-_KEYS = "SELECT id, scopes, creator_role FROM api_keys WHERE revoked_at IS NULL"
+_KEYS = f"SELECT id, scopes, creator_role FROM {KEYS.source} WHERE revoked_at IS NULL"
 
 
 def _stored(sql):
-    yield from sql.execute("SELECT 'session', id FROM sessions")
+    yield from sql.execute(f"SELECT 'session', id FROM {SESSIONS.source}")
     yield from sql.execute("SELECT 'member', workspace_id, user_id, role FROM members")
     yield from sql.execute("SELECT 'disabled', id FROM users WHERE disabled")
     for key_id, scopes, role in sql.execute(_KEYS):
@@ -40,12 +43,21 @@ class Commits:
     def __init__(self, world):
         self._world = world
         self._last_row = 0
+        self._revoked = set()
 
     def follow(self):
         world, audited = self._world, {}
         for row, name, action, target_id in world.database.sql.execute(_NEW_ROWS, [self._last_row]):
             self._last_row = row
-            audited.setdefault(world.callers.requests[name], {})[action] = target_id
+            request = world.callers.requests[name]
+            if action == "api_key.revoked":
+                if target_id in self._revoked:
+                    world.trace.fail("applied twice", f"{name} revokes a revoked key")
+                self._revoked.add(target_id)
+                if "member.removed" in (request.audited or ()):  # a slice, after the change itself
+                    self.compare()
+                    continue
+            audited.setdefault(request, {})[action] = target_id
         for request, actions in audited.items():
             world.trace.note("database", f"{request.name} commits {', '.join(actions)}")
             if request.audited:

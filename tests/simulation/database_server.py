@@ -62,6 +62,9 @@ class DatabaseServer:
         self.sql.create_aggregate("string_agg", 2, _StringAgg)
         self.sql.create_function("pg_advisory_lock", 1, lambda _: self._keep_turn(1))
         self.sql.create_function("pg_advisory_unlock", 1, lambda _: self._keep_turn(-1))
+        self._settings = {"nimbus.cluster": "on"}
+        self.sql.create_function("set_config", 3, lambda k, v, _: self._settings.update({k: v}))
+        self.sql.create_function("current_setting", 1, self._settings.get)
         self._engine = _Engine(self.sql)
         self.read = self._engine._read
         self.is_down = False
@@ -85,7 +88,8 @@ class DatabaseServer:
             ):
                 self.sql.execute(
                     f"CREATE TRIGGER IF NOT EXISTS feed_{table}_{event[:6]} AFTER {event}"
-                    f" ON {table} WHEN {condition} BEGIN INSERT INTO changes"
+                    f" ON {table} WHEN ({condition}) AND current_setting('nimbus.cluster') = 'on'"
+                    " BEGIN INSERT INTO changes"
                     f" (workspace_id, subject) {concerned.format(row=row)}; END"
                 )
 

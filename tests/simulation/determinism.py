@@ -7,7 +7,6 @@ import secrets
 import trio
 from trio._core import _run as trio_run
 
-from nimbus.actors.registry import Workspaces
 from nimbus.flows.service import passwords
 from nimbus.scheduling import pacing
 
@@ -70,17 +69,6 @@ async def _without_thread(_, work):
     return work()
 
 
-def _in_order_of_ids(tell_live):
-    """The product walks a set of strings here, whose order differs between processes."""
-
-    async def tell(workspaces, workspace_ids, message):
-        async with trio.open_nursery() as nursery:
-            for workspace_id in sorted(workspace_ids):
-                nursery.start_soon(tell_live, workspaces, [workspace_id], message)
-
-    return tell
-
-
 def seed_everything(patch, seed):
     scheduler, entropy = Scheduler(random.Random(f"tasks {seed}")), random.Random(f"ids {seed}")
     patch.setattr(trio_run, "_ALLOW_DETERMINISTIC_SCHEDULING", True)
@@ -92,5 +80,4 @@ def seed_everything(patch, seed):
     patch.setattr(passwords, "HASHER", _PlainHasher())
     patch.setattr(passwords, "_MOST_THREADS", 1)  # or it would depend on the machine's cores
     patch.setattr(passwords.Passwords, "_in_thread", _without_thread)
-    patch.setattr(Workspaces, "tell_live", _in_order_of_ids(Workspaces.tell_live))
     return scheduler

@@ -84,10 +84,10 @@ def _feed_misses(table):
 
 
 def _tell_nobody_of_accounts(patch, _):
-    async def tell_live(*_):
+    async def tell_holders(*_):
         pass
 
-    patch.setattr(Workspaces, "tell_live", tell_live)
+    patch.setattr(Workspaces, "tell_holders", tell_holders)
 
 
 def _charge_each_node_apart(patch, _):

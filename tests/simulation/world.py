@@ -12,6 +12,8 @@ import trio.testing
 
 from nimbus.actors import checkpointer, registry
 from nimbus.actors.cluster import feed_reader, state_sync
+from nimbus.actors.state import loading
+from nimbus.flows.bulk import clean_up, slices
 from nimbus.storage.cluster import change_feed
 from tests.simulation.allowance import Allowance
 from tests.simulation.callers import Callers
@@ -68,6 +70,9 @@ def _hurry(patch):
     patch.setattr(feed_reader, "PRUNE_SECONDS", 1.3)
     patch.setattr(state_sync, "_MOST_SUBJECTS", 4)
     patch.setattr(change_feed, "_MOST_SUBJECTS", 3)
+    patch.setattr(loading, "ROWS_PER_READ", 2)
+    patch.setattr(slices, "ROWS_PER_SLICE", 1)
+    patch.setattr(clean_up, "SLICES_BEFORE_THE_ANSWER", 1)  # the rest stays pending for long
 
 
 class World:
@@ -120,6 +125,8 @@ class World:
 
         async def judges_all():
             verdicts = (await self.operations.verify_many(cases, node)).reply
+            if verdicts is None:  # a violation has just stopped the node
+                return False
             return not any(each.refusal and each.refusal.status == 503 for each in verdicts)
 
         await self.until(f"{node.name} gives verdicts", judges_all)

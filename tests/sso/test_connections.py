@@ -92,7 +92,7 @@ async def test_secrets_are_sealed_and_never_shown_or_sent_to_a_new_issuer(nimbus
 
 
 @private
-async def test_another_provider_ends_the_sessions_and_links_of_the_first(nimbus, acme):
+async def test_another_provider_ends_the_sessions_and_links_of_the_first(nimbus, acme, resume):
     ada = await acme.log_in()
     await acme.edit(name="Renamed", client_secret="a new one")
     expect(await ada.verify(), 200)
@@ -101,9 +101,12 @@ async def test_another_provider_ends_the_sessions_and_links_of_the_first(nimbus,
         expect(await ada.verify(), 401, "token_revoked")
         assert (await acme.log_in(email="eve@acme.test")).id != ada.id  # the same sub
         assert (await acme.log_in(sub="new")).id == ada.id
+        await resume(nimbus)  # the clean-up of the old links must spare the new ones
+        assert (await acme.log_in(sub="new", email="renamed@acme.test")).id == ada.id
 
 
 @private
+@pytest.mark.usefixtures("resume")
 async def test_deleting_a_connection_ends_its_tokens_and_codes_at_once(nimbus, acme):
     ada, code = await acme.log_in(), (await acme.attempt())["code"]
     key = await ada.new_key(scopes=["contacts:read"])

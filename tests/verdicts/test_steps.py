@@ -5,8 +5,9 @@ import gc
 import pytest
 
 from nimbus.actors.messages.verdicts import AdmitVisitor, JudgeKey
+from nimbus.actors.state.accounts import Account, Profile
 from nimbus.actors.state.ledger import Ledger
-from nimbus.actors.state.workspace_state import WorkspaceState
+from nimbus.actors.state.workspace_state import Person, WorkspaceState
 from nimbus.domain.access.callers import Verdict
 from nimbus.domain.access.needs import Needs
 from nimbus.domain.audit.usage_counts import Attempt
@@ -14,7 +15,7 @@ from nimbus.domain.credentials.access_tokens import AccessTokens, SigningKey, ne
 from nimbus.domain.credentials.opaque_tokens import TokenMint
 from nimbus.domain.errors import overloaded
 from nimbus.domain.ids import new_id
-from nimbus.domain.records import ApiKey, Member, Session, Workspace
+from nimbus.domain.records import ApiKey, Session, Workspace
 from nimbus.domain.scopes import ScopeCatalogue, parse_scopes
 from nimbus.flows.verdicts.steps import VerdictRequest, VerdictSteps
 from nimbus.http.guard.exchange import Exchange
@@ -34,10 +35,9 @@ class Node:
         for id in (HOME, OTHER):
             state = self.states[id] = WorkspaceState(id, Ledger(lambda: None), ScopeCatalogue())
             state.put_workspace(Workspace(id, "Acme", "enterprise", START))
-            seats = [
-                Member(each, USER, "a@example.com", False, "admin", START) for each in (HOME, OTHER)
-            ]
-            state.refresh_people([USER], seats)
+            roles = {HOME: "admin", OTHER: "admin"}
+            account = Account(USER, Profile("a@example.com", False, roles, (HOME, OTHER)))
+            state.put_person(USER, Person("admin", account))
 
     def key(self, scope, **terms):
         text, minted = self.mint.new_key(HOME)

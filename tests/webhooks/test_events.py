@@ -5,7 +5,7 @@ import json
 import pytest
 
 from nimbus.domain.webhooks.events import new_event
-from nimbus.flows.webhooks import events
+from nimbus.flows.accounts import users
 from nimbus.storage.tables.deliveries import fan_out
 from tests.support.harness import PASSWORD, expect, expect_invalid
 from tests.support.receivers import settle
@@ -125,22 +125,21 @@ async def test_every_way_that_a_session_ends_is_told_to_its_own_workspace(nimbus
 async def test_logins_during_a_logout_everywhere_are_ended_too(
     on_sqlite, receiver, monkeypatch, logins
 ):
-    nimbus, real = on_sqlite, events._with_events
+    nimbus, real = on_sqlite, users.announce
     admin, late = await nimbus.admin(), []
     await receiver.subscribe(admin, ["session.ended"])
 
     async def overtaken(*arguments, **options):
         statements = await real(*arguments, **options)
-        if len(late) < logins:
+        while len(late) < logins:
             late.append(await nimbus.log_in(admin.email))
         return statements
 
-    monkeypatch.setattr(events, "_with_events", overtaken)
+    monkeypatch.setattr(users, "announce", overtaken)
     expect(await admin.post("auth/logout-all/"), 204)
     for client in late:
         expect(await client.verify(), 401, "token_revoked")
-    # Only a login that overtakes the last of three tries goes untold.
-    assert len(await heard(nimbus, receiver)) == min(logins + 1, 3)
+    assert len(await heard(nimbus, receiver)) == logins + 1
 
 
 @pytest.mark.deployments("sqlite-fast")

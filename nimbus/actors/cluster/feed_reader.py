@@ -82,4 +82,4 @@ class FeedReader:
                 read_by_all, generation = self.version, self._generation
                 await trio.sleep(PRUNE_SECONDS)
                 with suppress(Problem):
-                    await self._database.commit(prune_feed(read_by_all), generation)
+                    await prune_feed(self._database, read_by_all, generation)

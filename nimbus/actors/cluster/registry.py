@@ -81,10 +81,16 @@ class ClusterWorkspaces(Workspaces):
         return _ClusterSupervisor(self._context, workspace_id, self.feed)
 
     def _note_change(self, changed: Changed) -> None:
-        if isinstance(supervisor := self._live.get(changed.workspace_id), _ClusterSupervisor):
-            supervisor.state_sync.note(changed.subjects)
-        if not {changed.workspace_id, EVERYTHING}.isdisjoint(changed.subjects):
+        homes = [changed.workspace_id]
+        if changed.workspace_id.startswith("usr_"):
+            homes = self._context.accounts.holders_of(user_id := changed.workspace_id)
+            if user_id in changed.subjects:
+                self._context.accounts.note_change(user_id)
+        elif not {changed.workspace_id, EVERYTHING}.isdisjoint(changed.subjects):
             self.on_settings_change()
+        for home_id in homes:
+            if isinstance(supervisor := self._live.get(home_id), _ClusterSupervisor):
+                supervisor.state_sync.note(changed.subjects)
 
     def _time_limit(self) -> trio.CancelScope:
         """A request may need the feed several times, but waits for a silent database only once."""
@@ -111,8 +117,11 @@ class ClusterWorkspaces(Workspaces):
                 return reply
         raise StorageUnavailable if self.feed.is_stalled(trio.current_time()) else unavailable()
 
-    async def tell_live(self, workspace_ids: Iterable[str], message: Change[None]) -> None:
+    async def refresh_accounts(self, user_ids: Iterable[str]) -> None:
         """Does nothing, because the change feed updates the actors on every node."""
+
+    async def tell_holders(self, user_id: str, message: Change[None]) -> None:
+        """Does nothing either."""
 
     async def catch_up(self) -> None:
         # No request waits for the first read, and a slow one must not fail the start.

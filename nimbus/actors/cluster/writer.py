@@ -12,6 +12,8 @@ from nimbus.domain.errors import Problem
 from nimbus.storage.cluster.change_feed import Outdated, raise_version
 from nimbus.storage.drivers.driver import Row, Statement, Transaction
 
+_TRIES_WITH_THE_LOCK = 3
+
 
 class _VersionedDraft(Draft):
     state_sync: StateSync
@@ -25,11 +27,15 @@ class _VersionedDraft(Draft):
         return rows
 
     def transaction(self) -> Transaction:
-        return [raise_version(self.state.id, self.checked_at), *super().transaction()]
+        author_id = self._by.caller.user_id if self._by.caller else None
+        return [raise_version(self.state.id, self.checked_at, author_id), *super().transaction()]
 
     def apply(self) -> None:
         if not self.size:  # a stored change reaches memory through the change feed instead
             super().apply()
+
+    async def finish(self) -> None:
+        """Does nothing, since only stored changes have effects that take turns."""
 
 
 class ClusterWriter(Writer):
@@ -42,25 +48,31 @@ class ClusterWriter(Writer):
         return False
 
     def _new_draft(self, by: Author, earlier: Sequence[Draft]) -> Draft:
-        draft = _VersionedDraft(self._state, self._database, by, self._clock(), earlier)
+        draft = _VersionedDraft(self._state, self._context, by, self._clock(), earlier)
         draft.state_sync, draft.checked_at = self.state_sync, self._checked_at
         return draft
 
     async def _write(self, group: Group) -> None:
         (call,) = group.calls
         try:
+            await self.feed.sync()
             await self._try_writing(group)
-            if isinstance(group.refusals.get(call), Outdated):
-                group.drafts.clear()
-                group.refusals.clear()
+            for tries_left in reversed(range(_TRIES_WITH_THE_LOCK)):
+                if not isinstance(group.refusals.get(call), Outdated):
+                    return
+                await self.feed.sync()
+                await self.state_sync.catch_up(self._state)  # not while others wait to write
                 # A node that writes without pause would win every race, so hold the write lock.
                 async with self._database.keeping_turn():
-                    await self._try_writing(group)
+                    await self.feed.sync()
+                    if not (tries_left and self.state_sync.is_far_behind):
+                        await self._try_writing(group)
         except Problem as problem:
             group.refusals[call] = problem
 
     async def _try_writing(self, group: Group) -> None:
-        await self.feed.sync()
+        group.drafts.clear()
+        group.refusals.clear()
         self._checked_at = self.feed.version
         await self.state_sync.catch_up(self._state)
         await super()._write(group)

@@ -5,7 +5,6 @@ from collections.abc import Callable, Sequence
 from nimbus.actors.messages.members import add_or_update_member
 from nimbus.actors.state.draft import Draft
 from nimbus.actors.state.message_types import Change
-from nimbus.actors.state.workspace_state import WorkspaceState
 from nimbus.domain import errors
 from nimbus.domain.access.owners import owner_id_of
 from nimbus.domain.accounts.mail_texts import INVITATION_SECONDS
@@ -14,6 +13,7 @@ from nimbus.domain.records import Invitation, Member, User, Workspace
 from nimbus.domain.scopes import ADMIN, Role, require_scopes
 from nimbus.storage.drivers.driver import Statement
 from nimbus.storage.tables.invitations import INVITATIONS, delete_invitations_to, open_invitation
+from nimbus.storage.tables.sso import members_with_email
 from nimbus.storage.tables.throttles import StoredThrottle
 
 _PER_WORKSPACE = StoredThrottle("invitations", burst=200, every_seconds=60)
@@ -24,8 +24,9 @@ def invitation_gone() -> errors.Problem:
     return errors.link_invalid("Ask for a new invitation.")
 
 
-def _refuse_if_member(state: WorkspaceState, email: str) -> None:
-    if any(each.email == email and state.id in each.roles for each in state.people.values()):
+async def _refuse_if_member(draft: Draft, email: str) -> None:
+    (members,) = await draft.read(members_with_email(draft.state.id, email))
+    if members:
         raise errors.Problem(
             409, "conflict", "email: this person is a member already.", field="email"
         )
@@ -41,7 +42,7 @@ class Invite(Change[Invitation]):
     async def plan(self, draft: Draft) -> Invitation:
         caller, workspace, now = draft.caller, draft.workspace, draft.now
         require_scopes(caller.scopes, [ADMIN])
-        _refuse_if_member(draft.state, self.email)
+        await _refuse_if_member(draft, self.email)
         invitation = Invitation(
             id=new_id("inv", now),
             workspace_id=workspace.id,
@@ -88,7 +89,7 @@ class AcceptInvitation(Change[Member]):
         if invitation is None:
             raise invitation_gone()
         assert invitation.email == user.email
-        _refuse_if_member(state, user.email)
+        await _refuse_if_member(draft, user.email)
         draft.changes_owner(invitation.invited_by)  # if the inviter has expired, this fails
         used = INVITATIONS.delete(invitation.id)._replace(if_no_row=invitation_gone)
         draft.write(used, *self.proofs)

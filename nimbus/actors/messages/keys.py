@@ -18,6 +18,7 @@ from nimbus.domain.ids import new_id
 from nimbus.domain.limits.bucket import Meter
 from nimbus.domain.records import ApiKey, Policy
 from nimbus.domain.scopes import ADMIN, Role, require_scopes, role_allows
+from nimbus.storage.tables.bulk_changes import BulkChange, begin
 from nimbus.storage.tables.keys import KEYS
 from nimbus.storage.tables.webhooks import hand_over_webhooks
 from nimbus.storage.tables.workspaces import WORKSPACES, workspaces_by_id
@@ -184,9 +185,16 @@ def _update(draft: Draft, key: ApiKey, event_type: str) -> None:
     draft.then(partial(draft.state.put_key, key))
 
 
-def revoke_key(draft: Draft, key: ApiKey) -> None:
+def _revoke(draft: Draft, key: ApiKey) -> None:
     _update(draft, replace(key, revoked_at=draft.now), "api_key.revoked")
     draft.audit("api_key.revoked", key.id, prefix=key.prefix)
+
+
+def revoke_keys_of(draft: Draft, user_id: str) -> None:
+    if user_id in draft.state.key_ids_of:
+        audit = draft.audit_model("api_key.revoked")
+        draft.write(*begin(BulkChange("revoke_keys", draft.state.id, user_id, draft.now, audit)))
+        draft.then_load(lambda loader: loader.reload_keys_of(user_id))
 
 
 class CreateKey(Change[ApiKey]):
@@ -311,7 +319,7 @@ class RotateKey(Change[ApiKey]):
             draft.changes_owner(successor.id)  # its creator may have fewer rights
         else:
             _emit(draft, "api_key.rotated", replace(old, revoked_at=now))
-            revoke_key(draft, old)
+            _revoke(draft, old)
         draft.audit(
             "api_key.rotated", old.id, successor_id=successor.id, grace_seconds=self.grace_seconds
         )
@@ -323,7 +331,7 @@ class RevokeKey(Change[None]):
     urgent = True
 
     async def plan(self, draft: Draft) -> None:
-        revoke_key(draft, _managed_key(draft, self.key_id))
+        _revoke(draft, _managed_key(draft, self.key_id))
 
 
 class RevokeKeysOf(Change[None]):
@@ -332,5 +340,4 @@ class RevokeKeysOf(Change[None]):
 
     async def plan(self, draft: Draft) -> None:
         require_scopes(draft.caller.scopes, [ADMIN])
-        for key in draft.state.keys_made_by(self.user_id):
-            revoke_key(draft, key)
+        revoke_keys_of(draft, self.user_id)

@@ -1,6 +1,6 @@
 """Changes to OAuth grants. An app holds a session, which is checked and limited like any other."""
 
-from nimbus.actors.messages.sessions import end_session, end_sessions_where
+from nimbus.actors.messages.sessions import end_session, end_sessions_of
 from nimbus.actors.state.draft import Draft
 from nimbus.actors.state.message_types import Change, Query
 from nimbus.actors.state.workspace_state import WorkspaceState
@@ -53,9 +53,7 @@ class WithdrawGrants(Change[None]):
     urgent = True
 
     async def plan(self, draft: Draft) -> None:
-        end_sessions_where(
-            draft, lambda each: each.app_id == self.app_id and self.user_id in (None, each.user_id)
-        )
+        end_sessions_of(draft, self.user_id or self.app_id, self.app_id)
         if self.user_id is not None:  # otherwise the app is retired, and can use no code
             draft.write(delete_codes(draft.state.id, self.user_id, self.app_id))
         draft.audit("oauth_grant.withdrawn", self.app_id, user_id=self.user_id or "all")

@@ -1,9 +1,8 @@
 """Opening, refreshing and ending sessions."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 
-import trio
 from msgspec import Struct
 from msgspec.structs import replace
 
@@ -16,19 +15,20 @@ from nimbus.domain.access.session_rules import (
     may_open_restricted,
     unmet_requirement,
 )
-from nimbus.domain.access.views import session_view
+from nimbus.domain.access.views import session_origin, session_view
 from nimbus.domain.credentials.opaque_tokens import RefreshToken, TokenMint
 from nimbus.domain.limits.bucket import Meter
 from nimbus.domain.records import Session, SessionTerms, User
 from nimbus.domain.scopes import require_scopes
+from nimbus.scheduling.pacing import Pacer
 from nimbus.settings.definitions import Settings
 from nimbus.storage.drivers.driver import Statement
+from nimbus.storage.tables.bulk_changes import BulkChange, begin
 from nimbus.storage.tables.sessions import SESSIONS, require_connection
 from nimbus.storage.tables.throttles import StoredThrottle
 from nimbus.storage.tables.users import require_unchanged
 
 _MOST_TOKENS_IN_GRACE = 128
-_SUBJECTS_PER_TURN = 1000
 # Each refresh is a write. This is not the rate limit, so a rate-limited user can still refresh.
 _REFRESHES = StoredThrottle("refreshes", burst=120, every_seconds=0.5)
 # A refresh writes only these columns, since an account change may just have written the others.
@@ -55,13 +55,13 @@ def _expiries(settings: Settings, now: float) -> dict[str, float]:
 def _grant(draft: Draft, session: Session, token: RefreshToken) -> Grant:
     state = draft.state
     draft.then_put(session.id, partial(state.put_session, session))
-    email = state.people[session.user_id].email
+    email = state.email_of(session.user_id)
     unmet = unmet_requirement(state.policy, session)
     restricted_by = unmet.code if unmet else None
     return Grant(session, email, token, int(draft.now), state.policy.cors_origins, restricted_by)
 
 
-def emit_session(draft: Draft, event_type: str, session: Session) -> None:
+def _emit(draft: Draft, event_type: str, session: Session) -> None:
     ledger = draft.state.ledger
     draft.emit(event_type, lambda: session_view(session, ledger.peek(session.id) or Meter()))
 
@@ -70,19 +70,17 @@ def end_session(draft: Draft, session: Session, action: str = "session.ended") -
     draft.write(SESSIONS.delete(session.id))
     if session.app_id is not None:
         draft.changes_owner(session.id)
-    draft.audit(action, session.id, user_id=session.user_id, **_origin(session))
-    emit_session(draft, "session.ended", session)
+    draft.audit(action, session.id, user_id=session.user_id, **session_origin(session))
+    _emit(draft, "session.ended", session)
     draft.then(partial(draft.state.drop_sessions, [session.id]))
 
 
-def end_sessions_where(draft: Draft, chosen: Callable[[Session], bool]) -> None:
-    for session in filter(chosen, draft.state.sessions.values()):
-        end_session(draft, session)
-
-
-def _origin(session: Session) -> dict[str, str]:
-    named = {"connection_id": session.connection_id, "client_id": session.app_id}
-    return {name: value for name, value in named.items() if value is not None}
+def end_sessions_of(draft: Draft, subject: str, app_id: str = "", *, audited: bool = True) -> None:
+    """End all the sessions here of a user, an OAuth app or an SSO connection."""
+    audit = draft.audit_model("session.ended") if audited else None
+    change = BulkChange("end_sessions", draft.state.id, subject, draft.now, audit, app_id)
+    draft.write(*begin(change))
+    draft.then_load(lambda loader: loader.reload_sessions_of(subject))
 
 
 class OpenSession(Change[Grant]):
@@ -125,11 +123,11 @@ class OpenSession(Change[Grant]):
         if session.connection_id is not None:
             draft.write(require_connection(state.id, session.connection_id))
         draft.write(SESSIONS.insert(session))
-        details = {"two_factor": session.two_factor, **_origin(session)}
+        details = {"two_factor": session.two_factor, **session_origin(session)}
         draft.audit("session.created", session.id, user_id=self.user.id, **details)
-        emit_session(draft, "session.created", session)
+        _emit(draft, "session.created", session)
         if session.app_id is None:
-            emit_session(draft, "login.succeeded", session)
+            _emit(draft, "login.succeeded", session)
         return _grant(draft, session, self.token)
 
 
@@ -210,16 +208,29 @@ class ForgetExpired(Change[None]):
     urgent = True
 
     async def plan(self, draft: Draft) -> None:
-        sessions = draft.state.sessions.values()
-        expired = [session.id for session in sessions if session.expires_at <= draft.now]
-        draft.then(partial(draft.state.drop_sessions, expired))
-        subjects = draft.state.ledger.subjects()
-        for start in range(0, len(subjects), _SUBJECTS_PER_TURN):
-            if start:
-                await trio.lowlevel.checkpoint()
-            some = subjects[start : start + _SUBJECTS_PER_TURN]
-            # This needs no commit, since it changes no verdict.
-            draft.state.ledger.forget_lapsed(some, draft.now)
+        state, now, pacer = draft.state, draft.now, Pacer(draft.state.id)
+
+        def forget_if_expired(session_id: str) -> None:
+            if (session := state.sessions.get(session_id)) and session.expires_at <= now:
+                state.drop_sessions([session_id])
+
+        # This needs no commit. In a cluster the state can change meanwhile, hence the list.
+        await pacer.each(list(state.sessions), forget_if_expired)
+        await pacer.run(state.ledger.sweep(now))
+
+
+class ReloadSessions(Change[None]):
+    """Reads a user's sessions again after a change to their account.
+
+    It waits its turn among the changes, so a login committed earlier is in memory by then.
+    """
+
+    user_id: str
+    urgent = True
+
+    async def plan(self, draft: Draft) -> None:
+        draft.then_load(lambda loader: loader.reload_sessions_of(self.user_id))
+        draft.then(partial(draft.state.forget_if_gone, self.user_id))
 
 
 class ExtendSession(Change[None]):

@@ -6,7 +6,7 @@ from typing import Any
 
 from msgspec.structs import replace
 
-from nimbus.actors.messages.sessions import end_sessions_where
+from nimbus.actors.messages.sessions import end_sessions_of
 from nimbus.actors.state.draft import Draft
 from nimbus.actors.state.message_types import Change
 from nimbus.domain import errors
@@ -14,8 +14,9 @@ from nimbus.domain.scopes import ADMIN, require_scopes
 from nimbus.domain.sso.connections import MOST_CONNECTIONS, Connection
 from nimbus.domain.sso.saml_metadata import ProviderMetadata
 from nimbus.storage.drivers.driver import changed_meanwhile
+from nimbus.storage.tables.bulk_changes import BulkChange, begin
 from nimbus.storage.tables.members import admins_with_a_password
-from nimbus.storage.tables.sso import CONNECTIONS, connections_of, drop_links
+from nimbus.storage.tables.sso import CONNECTIONS, connections_of
 from nimbus.storage.tables.workspaces import WORKSPACES
 
 
@@ -69,9 +70,9 @@ class EditConnection(Change[Connection]):
         changed = [name for name in self.values if getattr(before, name) != getattr(after, name)]
         is_replaced = after.authority != before.authority
         if is_replaced:  # at another provider, the same user id may be another person
-            draft.write(drop_links(after.id))
+            draft.write(*begin(BulkChange("drop_links", draft.state.id, after.id, draft.now)))
         if is_replaced or (before.trust_provider_mfa and not after.trust_provider_mfa):
-            end_sessions_where(draft, lambda session: session.connection_id == after.id)
+            end_sessions_of(draft, after.id)
         draft.write(CONNECTIONS.update(after))
         draft.audit("sso_connection.updated", after.id, fields=changed)
         return after
@@ -131,6 +132,6 @@ class DeleteConnection(Change[None]):
             draft.write(WORKSPACES.update(workspace))
             draft.audit("workspace.updated", workspace.id, require_sso=False)
             draft.then(partial(draft.state.put_workspace, workspace))
-        end_sessions_where(draft, lambda session: session.connection_id == connection.id)
-        draft.write(CONNECTIONS.delete(connection.id))
+        end_sessions_of(draft, connection.id)
+        draft.write(*begin(BulkChange("delete", draft.state.id, connection.id, draft.now)))
         draft.audit("sso_connection.deleted", connection.id, name=connection.name)

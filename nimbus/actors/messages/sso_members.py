@@ -59,8 +59,7 @@ async def _find(draft: Draft, connection: Connection, identity: Identity) -> Adm
         user = replace(user, email=identity.email)
     present = state.role_of(user.id, state.id)
     role = role_for(connection, identity, present)
-    others = (other for other in state.people if other != user.id)
-    if present == "admin" and not any(state.role_of(each, state.id) == "admin" for each in others):
+    if state.is_last_admin(user.id):
         role = "admin"  # the last admin is never demoted
     if known:
         return Admission(user, role, "known", present, nonces[0][0])
@@ -94,8 +93,8 @@ class Admit(PreviewAdmission):
         if user.local_to is None and user.id != self.preview.user.id:
             raise LoginRefused("The workspace's members were just changed. Sign in again.")
         draft.write(*self.proofs)
-        person = draft.state.people.get(user.id)
-        is_renamed = person is not None and person.email != user.email and bool(user.local_to)
+        is_known = user.local_to is not None and draft.state.is_member(user.id)
+        is_renamed = is_known and draft.state.email_of(user.id) != user.email
         if admission.account == "new":
             draft.write(_NEW_MEMBERS.charge(connection.workspace_id, draft.now), USERS.insert(user))
         elif is_renamed:
@@ -103,7 +102,7 @@ class Admit(PreviewAdmission):
         if is_renamed or admission.role != admission.present_role:
             await add_or_update_member(draft, user, admission.role)
         if admission.account != "known":
-            draft.write(sso.link(connection, self.identity.subject, user.id, admission.link_nonce))
+            draft.write(*sso.link(connection, self.identity.subject, user.id, admission.link_nonce))
         details = {"user_id": user.id, "account": admission.account}
         draft.audit("sso_connection.vouched", connection.id, **details)
         return admission

@@ -13,8 +13,9 @@ from nimbus.domain.errors import conflict, tier_required
 from nimbus.domain.limits.workspace_limits import WorkspaceLimits
 from nimbus.domain.records import Workspace
 from nimbus.domain.scopes import ADMIN, require_scopes
-from nimbus.storage.tables.checkpoints import delete_meters
+from nimbus.storage.tables.bulk_changes import BulkChange, begin
 from nimbus.storage.tables.owners import owned_by_apps_in
+from nimbus.storage.tables.webhooks import delete_webhooks_of
 from nimbus.storage.tables.workspaces import KEPT_FOR_BILLING, WORKSPACES
 
 _OPERATOR_SETTINGS = frozenset({"tier", "plan", "limit_overrides", "suspended", "metadata"})
@@ -63,11 +64,9 @@ class DeleteWorkspace(Change[None]):
     async def plan(self, draft: Draft) -> None:
         assert draft.caller.type == "operator"
         workspace = draft.workspace
-        draft.write(WORKSPACES.delete(workspace.id))
-        draft.write(delete_meters(workspace.id))
-        for key in draft.state.keys.values():
-            if key.record.workspace_ids:
-                draft.changes_owner(key.record.id)
+        draft.write(*begin(BulkChange("delete", workspace.id, workspace.id, draft.now)))
+        draft.write(delete_webhooks_of(workspace.id))
         kept = {name: getattr(workspace, name) for name in KEPT_FOR_BILLING}
         draft.audit("workspace.deleted", workspace.id, **kept)
         draft.then(partial(draft.state.put_workspace, None))
+        draft.then_load(lambda _: draft.state.free_dropped())

@@ -1,17 +1,17 @@
 """A change while it is being planned: what to commit, and what to do to memory afterwards."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from functools import cached_property
 
-from nimbus.actors.state.loading import actor_lane
+from nimbus.actors.state.loading import ActorContext, Loader, actor_lane
 from nimbus.actors.state.workspace_state import WorkspaceState
 from nimbus.domain.access.callers import Author, Caller
 from nimbus.domain.access.owners import owner_id_of
+from nimbus.domain.audit.chain import AuditRow
 from nimbus.domain.errors import not_found
 from nimbus.domain.records import Workspace
 from nimbus.domain.webhooks.events import new_event, subscribers
-from nimbus.storage.audit.appending import audit_row
-from nimbus.storage.database import Database
+from nimbus.storage.audit.appending import audit_model, audit_row
 from nimbus.storage.drivers.driver import Row, Statement, Transaction
 from nimbus.storage.tables.deliveries import fan_out
 from nimbus.storage.tables.owners import end_ownerless, owned_by, with_owners_checked
@@ -25,7 +25,7 @@ class Draft:
     def __init__(
         self,
         state: WorkspaceState,
-        database: Database,
+        context: ActorContext,
         by: Author,
         now: float,
         earlier: Sequence["Draft"] = (),
@@ -33,7 +33,8 @@ class Draft:
         """`earlier` are the drafts that will be stored before this one, in the same commit."""
         self.state = state
         self.now = now
-        self._database = database
+        self._context = context
+        self._database = context.database
         self._by = by
         self._earlier = earlier
         self._claims: set[str] = set()
@@ -41,6 +42,7 @@ class Draft:
         """Whether any later change must wait until this one has been applied."""
         self._statements: list[Statement] = []
         self._effects: list[Callable[[], object]] = []
+        self._reloads: list[Callable[[Loader], Awaitable[None]]] = []
         self._audited = False
         self._owners_changed: list[str] = []
         self._owned_queries: list[Statement] = []
@@ -109,6 +111,11 @@ class Draft:
         self.claim(record_id)
         self._effects.append(effect)
 
+    def then_load(self, effect: Callable[[Loader], Awaitable[None]]) -> None:
+        """Like `then`, for an effect that takes turns. The reply waits for it; verdicts go on."""
+        self.affects_checks = True
+        self._reloads.append(effect)
+
     def changes_owner(self, owner_id: str) -> None:
         """At the commit, end the owner's invitations and webhooks that it has no right to."""
         self.affects_checks = True
@@ -128,6 +135,11 @@ class Draft:
     def audit(self, action: str, target_id: str, /, **details: object) -> None:
         self._audited = True
         self.write(audit_row(self.state.id, self.now, self._by, action, target_id, details))
+
+    def audit_model(self, action: str) -> AuditRow:
+        """Return the model of the audit rows that a bulk change's slices will write."""
+        self._audited = True
+        return audit_model(self.now, self._by, action)
 
     def was_audited(self) -> None:
         """Declare that an earlier transaction wrote the audit row for this change."""
@@ -153,3 +165,8 @@ class Draft:
     def apply(self) -> None:
         for effect in self._effects:
             effect()
+
+    async def finish(self) -> None:
+        """Call this after `apply`. If it raises, the state is half changed and must be dropped."""
+        for effect in self._reloads:
+            await effect(Loader(self._context, self.state))

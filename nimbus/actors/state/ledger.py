@@ -18,6 +18,7 @@ from nimbus.domain.limits.quota import (
     day_of,
 )
 from nimbus.domain.limits.usage import ALLOWED, Tallies, Tally, parse_tally_subject, tally_subject
+from nimbus.scheduling.pacing import emptying
 
 Entries = Mapping[str, Meter | Quota | Tally]
 """By subject. The subject's form says which class it has, and in which table it is stored."""
@@ -190,10 +191,7 @@ def _free(tables: list[dict[str, Any]], subjects: deque[str]) -> Iterator[None]:
     while subjects:
         subjects.pop()
         yield
-    for table in tables:
-        while table:
-            table.popitem()
-            yield
+    yield from emptying(tables)
 
 
 def _has_lapsed(entry: object, now: float) -> bool:

@@ -1,42 +1,44 @@
 """One workspace's members, sessions, keys and policy in memory. No method does I/O."""
 
 from bisect import bisect_right, insort
-from collections.abc import Callable, Collection, Iterable
-from ipaddress import ip_network
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
 
 from msgspec import Struct
 from msgspec.structs import replace
 
+from nimbus.actors.state.accounts import Account, Profile
 from nimbus.actors.state.ledger import Ledger
 from nimbus.domain import errors
 from nimbus.domain.access.callers import Caller
 from nimbus.domain.access.key_rules import refusal_of_use, usable_until, workspaces_reached
 from nimbus.domain.access.needs import Needs
 from nimbus.domain.access.session_rules import unmet_requirement
-from nimbus.domain.addresses import Address, Network, is_within
+from nimbus.domain.address_ranges import Ranges, is_in_ranges, ranges_of
+from nimbus.domain.addresses import Address
 from nimbus.domain.limits.charging import Charge
 from nimbus.domain.limits.plans import NO_PLANS, Due, Plans
 from nimbus.domain.limits.workspace_limits import WorkspaceLimits
-from nimbus.domain.records import ApiKey, Member, Metadata, Policy, Session, Workspace
+from nimbus.domain.records import ApiKey, Metadata, Policy, Session, Workspace
 from nimbus.domain.scopes import Role, ScopeCatalogue, Scopes
 from nimbus.domain.webhooks.events import Subscriptions
+from nimbus.scheduling.pacing import Pacer, emptying
 
 _MOST_CHARGES = 20
+
+
+_Index = dict[str, dict[str, None]]  # not sets, which the garbage collector would scan
 
 
 class Person(Struct, frozen=True, gc=False):
     """A member, or the creator of a key.
 
-    This actor decides only the role in its own workspace. The other roles are copies, which spare
-    a verdict from asking a workspace that would refuse.
+    This actor decides only the role in its own workspace. The account has copies of the other
+    roles, which spare a verdict from asking a workspace that would refuse.
     """
 
-    email: str
-    disabled: bool
-    roles: dict[str, Role]
-
-    def role_in(self, workspace_id: str) -> Role | None:
-        return None if self.disabled else self.roles.get(workspace_id)
+    role: Role | None
+    account: Account
 
 
 class Payer(Struct, gc=False, kw_only=True):
@@ -58,6 +60,7 @@ class Payer(Struct, gc=False, kw_only=True):
 class LiveSession(Payer, gc=False):
     caller: Caller
     person: Person
+    profile: Profile
     known_scopes: Scopes
 
 
@@ -65,7 +68,7 @@ class LiveKey(Payer, gc=False):
     """An unrevoked key."""
 
     record: ApiKey
-    networks: tuple[Network, ...]
+    networks: Ranges
     at_home: Caller  # without its further workspaces, which depend on its creator's roles
     usable_until: float
     last_inside: Address | None = None  # the last IP address that was found in `networks`
@@ -74,17 +77,20 @@ class LiveKey(Payer, gc=False):
     def may_come_from(self, address: Address | None) -> bool:
         if not self.networks or (address is self.last_inside and address is not None):
             return True
-        if is_inside := is_within(address, self.networks):
+        if is_inside := is_in_ranges(address, self.networks):
             self.last_inside = address
         return is_inside
 
 
-def _people_of(memberships: Iterable[Member]) -> dict[str, Person]:
-    people: dict[str, Person] = {}
-    for member in memberships:
-        person = people.setdefault(member.user_id, Person(member.email, member.disabled, {}))
-        person.roles[member.workspace_id] = member.role
-    return people
+def _subjects_of(session: Session) -> Iterable[str]:
+    return filter(None, (session.user_id, session.app_id, session.connection_id))
+
+
+def _unlist(index: _Index, subject: str | None, record_id: str) -> None:
+    if subject is not None and (ids := index.get(subject)) is not None:
+        ids.pop(record_id, None)
+        if not ids:
+            del index[subject]
 
 
 class WorkspaceState:
@@ -102,13 +108,31 @@ class WorkspaceState:
         self.metadata: Metadata | None = None
         self.closure: Callable[[], errors.Problem] | None = None
         """Makes the refusal, while the guarded API is closed to the whole workspace."""
+        self.dropped: list[Iterator[None]] = []  # the steps that free what is no longer used
+        self._start_empty()
+
+    def _start_empty(self) -> None:
         self.people: dict[str, Person] = {}
+        self._admins: dict[str, None] = {}
         self.sessions: dict[str, Session] = {}
         self._live_sessions: dict[str, LiveSession] = {}
+        self.session_ids_of: _Index = {}  # by user, by OAuth app and by SSO connection
         self.keys: dict[str, LiveKey] = {}
         self.keys_by_digest: dict[bytes, LiveKey] = {}
+        self.key_ids_of: _Index = {}  # by creator
         self._key_expiries: list[float] = []  # sorted, so that counting visits no key
         self.subscriptions: dict[str, Subscriptions] = {}  # of each active webhook
+
+    def drop_records(self) -> None:
+        """Forget all people, sessions and keys at once. `free_dropped` frees their memory."""
+        tables: list[dict[Any, Any]] = [self.people, self.sessions, self._live_sessions]
+        tables += self.session_ids_of, self.keys, self.keys_by_digest, self.key_ids_of
+        self.dropped.append(emptying(tables))
+        self._start_empty()
+
+    async def free_dropped(self) -> None:
+        while self.dropped:
+            await Pacer(self.id).run(self.dropped.pop())
 
     def put_workspace(self, workspace: Workspace | None) -> None:
         self.workspace = workspace
@@ -119,38 +143,31 @@ class WorkspaceState:
         if workspace is not None and workspace.suspended:
             self.closure = errors.workspace_suspended
         if workspace is None:
-            for held in (self.people, self.sessions, self.keys, self.keys_by_digest, self.ledger):
-                held.clear()
-            self._live_sessions.clear()
-            self.subscriptions.clear()
-            self._key_expiries.clear()
+            self.drop_records()
+            self.dropped.append(self.ledger.clear())
 
     def put_person(self, user_id: str, person: Person) -> None:
         self.people[user_id] = person
+        if person.role == "admin":
+            self._admins[user_id] = None
+        else:
+            self._admins.pop(user_id, None)
 
-    # Each `refresh` takes the ids that were read again and the records that were found for them.
-
-    def refresh_people(self, user_ids: Iterable[str], memberships: Iterable[Member]) -> None:
-        found = _people_of(memberships)
-        for user_id in {*user_ids} - found.keys():
+    def forget_if_gone(self, user_id: str) -> None:
+        if not self.is_member(user_id) and user_id not in self.key_ids_of:
             self.people.pop(user_id, None)
-        self.people |= found
-
-    def refresh_sessions(self, session_ids: Iterable[str], found: Collection[Session]) -> None:
-        self.drop_sessions({*session_ids} - {session.id for session in found})
-        self.sessions |= {session.id: session for session in found}
-
-    def refresh_keys(self, key_ids: Iterable[str], found: Collection[ApiKey]) -> None:
-        self.drop_keys({*key_ids} - {key.id for key in found})
-        for key in found:
-            self.put_key(key)
+            self._admins.pop(user_id, None)
 
     def put_session(self, session: Session) -> None:
         self.sessions[session.id] = session
+        for subject in _subjects_of(session):
+            self.session_ids_of.setdefault(subject, {})[session.id] = None
 
     def drop_sessions(self, session_ids: Iterable[str]) -> None:
         for session_id in session_ids:
-            self.sessions.pop(session_id, None)
+            if (session := self.sessions.pop(session_id, None)) is not None:
+                for subject in _subjects_of(session):
+                    _unlist(self.session_ids_of, subject, session_id)
             self._live_sessions.pop(session_id, None)
             self.ledger.retire(session_id)
 
@@ -161,11 +178,16 @@ class WorkspaceState:
             caller = Caller(
                 "api_key", key.id, key.created_by, None, home, home, scopes, scopes, self._only_home
             )
-            live = LiveKey(
-                key, tuple(map(ip_network, key.allowed_cidrs)), caller, usable_until(key)
-            )
-            if before := self.keys.get(key.id):
+            before = self.keys.get(key.id)
+            if before is not None and before.record.allowed_cidrs == key.allowed_cidrs:
+                networks = before.networks
+            else:
+                networks = ranges_of(key.allowed_cidrs)
+            live = LiveKey(key, networks, caller, usable_until(key))
+            if before is not None:
                 self._forget_expiry(before.record)
+            if key.created_by is not None:
+                self.key_ids_of.setdefault(key.created_by, {})[key.id] = None
             if key.expires_at is not None:
                 insort(self._key_expiries, key.expires_at)
             self.keys[key.id] = self.keys_by_digest[key.digest] = live
@@ -176,6 +198,7 @@ class WorkspaceState:
         for key_id in key_ids:
             if key := self.keys.pop(key_id, None):
                 del self.keys_by_digest[key.record.digest]
+                _unlist(self.key_ids_of, key.record.created_by, key_id)
                 self._forget_expiry(key.record)
                 self.ledger.retire(key_id)
 
@@ -186,15 +209,24 @@ class WorkspaceState:
     def count_unexpired_keys(self, now: float) -> int:
         return len(self.keys) - bisect_right(self._key_expiries, now)
 
-    def session_ids_of(self, user_id: str) -> list[str]:
-        return [session.id for session in self.sessions.values() if session.user_id == user_id]
-
-    def keys_made_by(self, user_id: str) -> list[ApiKey]:
-        return [key.record for key in self.keys.values() if key.record.created_by == user_id]
-
     def role_of(self, user_id: str | None, workspace_id: str) -> Role | None:
         person = self.people.get(user_id) if user_id else None
-        return person.role_in(workspace_id) if person else None
+        if person is None or (profile := person.account.profile).disabled:
+            return None
+        return person.role if workspace_id == self.id else profile.roles.get(workspace_id)
+
+    def is_member(self, user_id: str) -> bool:
+        """This is true of a disabled member too, but not of one whose account was deleted."""
+        person = self.people.get(user_id)
+        return person is not None and person.role is not None and bool(self.email_of(user_id))
+
+    def email_of(self, user_id: str) -> str:
+        return self.people[user_id].account.profile.email
+
+    def is_last_admin(self, user_id: str) -> bool:
+        others = (each for each in self._admins if each != user_id)
+        is_admin = self.role_of(user_id, self.id) == "admin"
+        return is_admin and not any(self.role_of(each, self.id) for each in others)
 
     def caller_of_session(self, session_id: str) -> Caller | None:
         live = self.live_session(session_id)
@@ -210,27 +242,29 @@ class WorkspaceState:
             live is not None
             and live.caller.session is session
             and live.person is person
+            and live.profile is live.person.account.profile
             and live.workspace is self.workspace
             and live.known_scopes is self.scopes.known
         ):
             return live
-        if person is None or (role := person.role_in(self.id)) is None:
+        if person is None or (role := self.role_of(session.user_id, self.id)) is None:
             return None
+        profile = person.account.profile
         caller = Caller(
             "user" if session.app_id is None else "oauth",
             session_id,
             session.user_id,
-            person.email,
+            profile.email,
             self.id,
             self.id,
             session.scopes,
             self.scopes.within_role(session.scopes, role),
-            self._only_home if session.is_confined else tuple(person.roles),
+            self._only_home if session.is_confined else profile.workspaces,
             session,
             self.limits.plan,
             self.metadata,
         )
-        live = LiveSession(caller, person, self.scopes.known, workspace=self.workspace)
+        live = LiveSession(caller, person, profile, self.scopes.known, workspace=self.workspace)
         self._live_sessions[session_id] = live
         return live
 

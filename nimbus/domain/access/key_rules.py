@@ -2,18 +2,13 @@
 
 import math
 from collections.abc import Callable
-from ipaddress import ip_network
-
-from msgspec.structs import replace
 
 from nimbus.domain.access.callers import Caller
-from nimbus.domain.addresses import Network, covers
+from nimbus.domain.address_ranges import covers
 from nimbus.domain.errors import Problem, key_disabled, key_expired, key_revoked
 from nimbus.domain.limits.workspace_limits import WorkspaceLimits
 from nimbus.domain.records import ApiKey
 from nimbus.domain.scopes import Role, allows
-
-_ROLES_UPWARDS = ("viewer", "member", "admin")
 
 
 def key_refusal(key: ApiKey | None, now: float) -> Problem | None:
@@ -45,16 +40,8 @@ def workspaces_reached(
     return (key.workspace_id, *further)
 
 
-def with_creator_role(key: ApiKey, role: Role) -> ApiKey:
-    return replace(key, creator_role=min(role, key.role_ceiling or role, key=_ROLES_UPWARDS.index))
-
-
 def may_manage(caller: Caller, key: ApiKey) -> bool:
     return caller.is_admin or (caller.type == "user" and key.created_by == caller.user_id)
-
-
-def _networks(key: ApiKey) -> list[Network]:
-    return [ip_network(block) for block in key.allowed_cidrs]
 
 
 def is_wider(key: ApiKey, before: ApiKey, limits: WorkspaceLimits) -> bool:
@@ -67,5 +54,5 @@ def is_wider(key: ApiKey, before: ApiKey, limits: WorkspaceLimits) -> bool:
         or not set(key.workspace_ids) <= set(before.workspace_ids)
         or (key.expires_at or math.inf) > (before.expires_at or math.inf)
         or limit > limit_before
-        or not covers(_networks(before), _networks(key))
+        or not covers(before.allowed_cidrs, key.allowed_cidrs)
     )

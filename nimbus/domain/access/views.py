@@ -124,6 +124,12 @@ class SessionView(Struct):
     refresh_expires_at: str
 
 
+def session_origin(session: Session) -> dict[str, str]:
+    """Return the details by which an audit row says where a session came from."""
+    named = {"connection_id": session.connection_id, "client_id": session.app_id}
+    return {name: value for name, value in named.items() if value is not None}
+
+
 def session_view(session: Session, meter: Meter, current_id: str | None = None) -> SessionView:
     return SessionView(
         id=session.id,

@@ -86,7 +86,7 @@ async def _join(
 ) -> Member:
     home_id = offer.workspace.id
     change = AcceptInvitation(offer.invitation.id, user, proofs, by=by)
-    async with changing_user(service, user.id, [home_id]):
+    async with changing_user(service, user.id):
         return await service.workspaces.ask(home_id, change)
 
 

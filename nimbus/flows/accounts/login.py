@@ -20,13 +20,14 @@ from nimbus.flows.accounts.known_addresses import KnownAddresses
 from nimbus.flows.accounts.users import fingerprint
 from nimbus.flows.audit.failures import WrongPasswordLog, noting_failed_login
 from nimbus.flows.service.service import Service
-from nimbus.storage.drivers.driver import Statement
+from nimbus.scheduling.pacing import Pacer
+from nimbus.storage.drivers.driver import Row, Statement
 from nimbus.storage.tables.factors import factors_of, require_no_factor
-from nimbus.storage.tables.members import MEMBERS, memberships_of
+from nimbus.storage.tables.members import homes_of
 from nimbus.storage.tables.single_use import is_spent, spend
 from nimbus.storage.tables.sso import require_link
 from nimbus.storage.tables.users import find_user, find_user_by_email
-from nimbus.storage.tables.workspaces import find_workspaces
+from nimbus.storage.tables.workspaces import WORKSPACES, workspaces_by_id
 
 _MOST_HOMES_COMPARED = 500
 
@@ -50,8 +51,7 @@ async def _choose_home(
     service: Service, lane: Hashable, user_id: str, terms: SessionTerms, has_factor: bool
 ) -> str:
     """Return the workspace asked for, or else the first joined that best admits this login."""
-    memberships = MEMBERS.parse(await service.database.read(lane, memberships_of(user_id)))
-    homes = [membership.workspace_id for membership in memberships]
+    homes: list[str] = [row[0] for row in await service.database.read(lane, homes_of(user_id))]
     if not homes:
         raise errors.workspace_forbidden("You belong to no workspace. Ask to be added to one.")
     if terms.workspace_id in homes:
@@ -61,8 +61,13 @@ async def _choose_home(
         raise errors.workspace_forbidden()
     if len(homes) == 1:
         return homes[0]
-    found = await find_workspaces(service.database, user_id, homes[:_MOST_HOMES_COMPARED])
-    policies = {workspace.id: Policy.of(workspace) for workspace in found}
+    homes, policies = homes[:_MOST_HOMES_COMPARED], dict[str, Policy]()
+
+    def note_policy(row: Row) -> None:
+        policies[row[0]] = Policy.of(WORKSPACES.parse_row(row))
+
+    rows = await service.database.read(user_id, workspaces_by_id(homes))
+    await Pacer(user_id).each(rows, note_policy)
 
     def obstacles(home_id: str) -> tuple[bool, bool]:
         policy = policies.get(home_id)

@@ -1,6 +1,6 @@
 """Changes to a user. Each is one transaction, and returns once the actors have reloaded them."""
 
-from collections.abc import AsyncIterator, Iterable, Mapping, Sequence
+from collections.abc import AsyncIterator, Mapping, Sequence
 from contextlib import asynccontextmanager
 from typing import Any
 
@@ -8,7 +8,7 @@ import trio
 from msgspec.structs import replace
 
 from nimbus.actors.messages.keys import RevokeKeysOf
-from nimbus.actors.messages.members import ReloadUser
+from nimbus.actors.messages.sessions import ReloadSessions
 from nimbus.domain import errors
 from nimbus.domain.access.callers import Author, Caller, operator_in
 from nimbus.domain.accounts import mail_texts
@@ -16,46 +16,46 @@ from nimbus.domain.accounts.weak_passwords import weakness_of
 from nimbus.domain.addresses import Address, address_group
 from nimbus.domain.ids import new_id
 from nimbus.domain.records import User
+from nimbus.flows.bulk.announcements import announce
+from nimbus.flows.bulk.clean_up import clean_up_some
 from nimbus.flows.mail.outbox import queue_mail
 from nimbus.flows.service.service import Service
-from nimbus.flows.webhooks.events import commit_with_session_events, queue_member_events
-from nimbus.storage.audit.appending import audit_row
+from nimbus.storage.audit.appending import audit_model, audit_row
 from nimbus.storage.drivers.driver import Statement
+from nimbus.storage.tables.bulk_changes import BulkChange, begin
 from nimbus.storage.tables.factors import require_factor_shown
-from nimbus.storage.tables.owners import owned_through_member, with_owners_checked
-from nimbus.storage.tables.sessions import end_sessions_of, end_sessions_visible_to, require_live
+from nimbus.storage.tables.owners import owned_through_account, with_owners_checked
+from nimbus.storage.tables.sessions import end_sessions_of, require_live
 from nimbus.storage.tables.throttles import ACCOUNT_CHANGES
 from nimbus.storage.tables.users import (
     USERS,
+    close_account,
     end_tickets_of,
     find_user,
-    homes_of,
     require_unchanged,
+    workspaces_with_keys_of,
 )
 
 
+def _may_have_committed(problem: errors.Problem) -> bool:
+    return problem.status == 503 and problem.code != "overloaded"
+
+
 @asynccontextmanager
-async def changing_user(
-    service: Service, user_id: str, homes: Iterable[str]
-) -> AsyncIterator[None]:
-    """Shield a change to a user from cancellation, then make the actors reload that user."""
+async def changing_user(service: Service, user_id: str) -> AsyncIterator[None]:
+    """Put this around an actor's change to a member. It covers a commit that is left in doubt."""
     with trio.CancelScope(shield=True):
         try:
             yield
         except errors.Problem as problem:
-            if problem.status == 503 and problem.code != "overloaded":  # it may have committed
-                await _reload_user(service, user_id, homes)
+            if _may_have_committed(problem):
+                await service.workspaces.refresh_accounts([user_id])
             raise
-        await _reload_user(service, user_id, homes)
 
 
-async def _reload_user(service: Service, user_id: str, known_homes: Iterable[str]) -> None:
-    try:
-        homes = {*known_homes, *await homes_of(service.database, user_id)}
-    except errors.Problem:
-        service.database.invalidate_caches()  # any actor may have the user cached
-    else:
-        await service.workspaces.tell_live(homes, ReloadUser(user_id, by=Author(None)))
+async def _reload_user(service: Service, user_id: str) -> None:
+    await service.workspaces.refresh_accounts([user_id])
+    await service.workspaces.tell_holders(user_id, ReloadSessions(user_id, by=Author(None)))
 
 
 async def commit_to_account(
@@ -64,20 +64,28 @@ async def commit_to_account(
     action: str,
     user_id: str,
     statements: Sequence[Statement],
+    event: tuple[str, User] | None = None,
     /,
     **details: object,
 ) -> None:
-    """Commit a change with its audit rows and events, and end what the user may no longer own."""
-    homes = await homes_of(service.database, user_id)
-    logs: list[str | None] = [home for home, is_member in homes.items() if is_member]
-    if by.caller is not None and by.caller.confined_to:
-        logs = [by.caller.confined_to]
+    """Commit a change with its audit rows and events, and end what the user may no longer own.
+
+    `event` is the type of the event that each of the user's workspaces gets, and the user to show.
+    """
     now = service.clock()
-    rows = [audit_row(log, now, by, action, user_id, details) for log in logs or [None]]
-    things = owned_through_member(user_id, homes)
-    transaction = with_owners_checked([*statements, *rows], things, now)
-    async with changing_user(service, user_id, homes):
-        await commit_with_session_events(service, transaction)
+    audit = audit_model(now, by, action, **details)
+    only_in = by.caller.confined_to if by.caller else None
+    news = await announce(service, user_id, audit, only_in, event)
+    transaction = with_owners_checked([*news, *statements], owned_through_account(user_id), now)
+    with trio.CancelScope(shield=True):
+        try:
+            await service.database.commit(transaction)
+        except errors.Problem as problem:
+            if _may_have_committed(problem):
+                await _reload_user(service, user_id)
+            raise
+        await _reload_user(service, user_id)
+    await clean_up_some(service, only_in or user_id)
 
 
 async def require_user(service: Service, user_id: str) -> User:
@@ -111,36 +119,41 @@ async def edit_user(service: Service, by: Author, user_id: str, given: Mapping[s
         before, user = user, replace(user, **values)
         columns = [*values, "login_name"] if "email" in values else values
         statements = [USERS.update(user, columns, if_gone=lambda: errors.not_found("user"))]
+        event = None
         if (user.email, user.disabled) != (before.email, before.disabled):
-            statements += await queue_member_events(service, user, "member.updated")
+            event = "member.updated", user
             statements.append(end_tickets_of(user_id))
         if "password_hash" in values:
             statements.append(queue_mail(service, user.email, mail_texts.password_changed()))
         if "password_hash" in values or values.get("disabled"):
-            statements.append(end_sessions_of(user_id))
+            statements += end_sessions_of(user_id, service.clock())
         await commit_to_account(
-            service, by, "user.updated", user_id, statements, fields=list(given)
+            service, by, "user.updated", user_id, statements, event, fields=list(given)
         )
     return user
 
 
 async def delete_user(service: Service, by: Author, user_id: str) -> None:
     user = await require_user(service, user_id)
-    events = await queue_member_events(service, user, "member.removed")
-    statements = [*events, end_sessions_of(user.id), USERS.delete(user.id)]
-    await commit_to_account(service, by, "user.deleted", user.id, statements)
+    now = service.clock()
+    deletion = begin(BulkChange("delete", user.id, user.id, now))
+    statements = [*end_sessions_of(user.id, now), close_account(user), *deletion]
+    event = "member.removed", user
+    await commit_to_account(service, by, "user.deleted", user.id, statements, event)
 
 
 async def revoke_keys_of(service: Service, by: Author, user_id: str) -> None:
     """Revoke the keys that the user created in any workspace, even in those they have left."""
-    for home_id in await homes_of(service.database, user_id):
+    for home_id in await workspaces_with_keys_of(service.database, user_id):
         await service.submit(RevokeKeysOf(user_id, by=replace(by, caller=operator_in(home_id))))
+        await clean_up_some(service, home_id)
 
 
 async def log_out_everywhere(service: Service, by: Author) -> None:
     assert by.caller is not None
     user_id = by.caller.subject
-    statements = [require_live(by.caller.credential_id), end_sessions_visible_to(by.caller)]
+    ending = end_sessions_of(user_id, service.clock(), only_in=by.caller.confined_to)
+    statements = [require_live(by.caller.credential_id), *ending]
     async with service.one_at_a_time.turn(user_id):
         await commit_to_account(service, by, "user.logged_out_everywhere", user_id, statements)
 
@@ -172,7 +185,7 @@ async def replace_password(
     return [
         require_unchanged(user),
         USERS.update(changed, only=["password_hash"]),
-        end_sessions_of(user.id, keep_session_id),
+        *end_sessions_of(user.id, service.clock(), kept_id=keep_session_id),
         queue_mail(service, user.email, mail_texts.password_changed()),
     ]
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import trio
 
-from nimbus.actors.messages.members import PutMember, ReloadPeople, RemoveMember
+from nimbus.actors.messages.members import PutMember, RemoveMember
 from nimbus.actors.messages.workspaces import DeleteWorkspace, EditWorkspace, SuspendWorkspace
 from nimbus.domain import errors
 from nimbus.domain.access.callers import Author, Caller
@@ -14,9 +14,10 @@ from nimbus.domain.ids import new_id
 from nimbus.domain.records import Member, Tier, Workspace
 from nimbus.domain.scopes import Role
 from nimbus.flows.accounts.users import changing_user
+from nimbus.flows.bulk.clean_up import clean_up_some
 from nimbus.flows.service.service import Service
 from nimbus.storage.audit.appending import audit_row
-from nimbus.storage.tables.workspaces import WORKSPACES, find_workspaces, workspaces_sharing_members
+from nimbus.storage.tables.workspaces import WORKSPACES, find_workspaces
 
 
 async def require_workspace(service: Service, caller: Caller) -> Workspace:
@@ -51,21 +52,21 @@ async def edit_workspace(service: Service, by: Author, values: Mapping[str, Any]
 
 async def delete_workspace(service: Service, by: Author) -> None:
     assert by.caller is not None
-    neighbours = await workspaces_sharing_members(service.database, by.caller.workspace_id)
     with trio.CancelScope(shield=True):
         try:
             await service.submit(DeleteWorkspace(by=by))
         finally:
             service.origins.note_change()
-            await service.workspaces.tell_live(neighbours, ReloadPeople(by=by))
+        await clean_up_some(service, by.caller.workspace_id)
 
 
 async def put_member(service: Service, by: Author, user_id: str, role: Role) -> Member:
-    assert by.caller is not None
-    async with changing_user(service, user_id, [by.caller.workspace_id]):
+    async with changing_user(service, user_id):
         return await service.submit(PutMember(user_id, role, by=by))
 
 
 async def remove_member(service: Service, by: Author, user_id: str, *, revoke_keys: bool) -> None:
-    async with changing_user(service, user_id, []):
+    assert by.caller is not None
+    async with changing_user(service, user_id):
         await service.submit(RemoveMember(user_id, revoke_keys, by=by))
+    await clean_up_some(service, by.caller.workspace_id)

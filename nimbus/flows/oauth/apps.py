@@ -15,6 +15,7 @@ from nimbus.domain.errors import conflict, not_found
 from nimbus.domain.ids import new_id
 from nimbus.domain.scopes import Scopes
 from nimbus.flows.audit.failures import note_failure
+from nimbus.flows.bulk.clean_up import clean_up_some
 from nimbus.flows.service.service import Service
 from nimbus.storage.audit.appending import audit_row
 from nimbus.storage.drivers.driver import Statement
@@ -84,6 +85,7 @@ async def delete_app(service: Service, by: Author, app_id: str) -> None:
     for home_id in await homes_of_app(service.database, app.id):
         in_workspace = replace(by, caller=operator_in(home_id))
         await service.submit(WithdrawGrants(app.id, None, by=in_workspace))
+        await clean_up_some(service, home_id)
     await _commit(service, by, "deleted", app, APPS.delete(app.id))
 
 

@@ -7,6 +7,7 @@ from nimbus.actors.messages.verdicts import ConfirmCaller
 from nimbus.domain.access.callers import Author, Caller
 from nimbus.domain.errors import not_found
 from nimbus.domain.records import Session
+from nimbus.flows.bulk.clean_up import clean_up_some
 from nimbus.flows.service.service import Service
 from nimbus.storage.table import Window
 from nimbus.storage.tables.oauth_apps import names_of_apps
@@ -46,3 +47,4 @@ async def withdraw(service: Service, by: Author, grant_id: str) -> None:
     await service.workspaces.ask(caller.home_id, ConfirmCaller(caller), caller.credential_id)
     change = WithdrawGrants(session.app_id, session.user_id, by=by)
     await service.workspaces.ask(session.workspace_id, change, caller.credential_id)
+    await clean_up_some(service, session.workspace_id)

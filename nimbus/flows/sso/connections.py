@@ -6,7 +6,12 @@ from typing import Any
 
 from msgspec.structs import replace
 
-from nimbus.actors.messages.sso_connections import CreateConnection, EditConnection, RenewMetadata
+from nimbus.actors.messages.sso_connections import (
+    CreateConnection,
+    DeleteConnection,
+    EditConnection,
+    RenewMetadata,
+)
 from nimbus.domain import errors
 from nimbus.domain.access.callers import Author, Caller
 from nimbus.domain.ids import new_id
@@ -20,6 +25,7 @@ from nimbus.domain.sso.connections import (
 from nimbus.domain.sso.presets import parse_issuer, vendor_at
 from nimbus.domain.sso.saml_metadata import read_metadata, warnings_about
 from nimbus.flows.accounts.workspaces import require_workspace
+from nimbus.flows.bulk.clean_up import clean_up_some
 from nimbus.flows.service.outbound import OutboundError
 from nimbus.flows.service.service import Service
 from nimbus.flows.sso.runtime import SsoRuntime
@@ -156,7 +162,15 @@ async def edit_connection(
 ) -> Connection:
     assert by.caller is not None
     seen = await require_connection(service, by.caller, connection_id)
-    return await service.submit(EditConnection(seen, await _values(service, seen, given), by=by))
+    edited = await service.submit(EditConnection(seen, await _values(service, seen, given), by=by))
+    await clean_up_some(service, edited.workspace_id)
+    return edited
+
+
+async def delete_connection(service: Service, by: Author, connection_id: str) -> None:
+    assert by.caller is not None
+    await service.submit(DeleteConnection(connection_id, by=by))
+    await clean_up_some(service, by.caller.workspace_id)
 
 
 async def with_fresh_metadata(

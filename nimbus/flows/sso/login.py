@@ -145,7 +145,7 @@ async def finish(
     # Urgent, since an admin must be able to log in to a flooded workspace.
     sender = f"{connection.id}/{identity.subject}"
     preview = await ask(workspace_id, PreviewAdmission(connection, identity, by=by), sender)
-    async with changing_user(service, preview.user.id, []):
+    async with changing_user(service, preview.user.id):
         change = Admit(connection, identity, preview, proofs, by=by)
         admitted = await ask(workspace_id, change, sender)
     user = admitted.user

@@ -7,6 +7,7 @@ from contextlib import asynccontextmanager
 from functools import partial
 from pathlib import Path
 
+from nimbus.actors.state.accounts import Accounts
 from nimbus.actors.state.loading import ActorContext
 from nimbus.domain.access.rule_tree import RuleTree
 from nimbus.domain.audit.chain import ChainKey
@@ -81,7 +82,8 @@ async def open_service(
         key_ring = KeyRing(database, sealer, access_tokens)
         usage_counts = UsageCounts()
         origins = CorsOrigins(database)
-        context = ActorContext(database, clock, scopes, rules.plans, QuotaAlerts())
+        accounts = Accounts(database)
+        context = ActorContext(database, clock, scopes, rules.plans, QuotaAlerts(), accounts)
         throttle = InDatabase(database, sealer) if in_cluster else InMemory()
         with open_passwords(clock, throttle) as passwords:
             async with (

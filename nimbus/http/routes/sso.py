@@ -5,7 +5,6 @@ from typing import Annotated, Any, TypeVar
 
 from msgspec import UNSET, Meta, Struct, UnsetType
 
-from nimbus.actors.messages.sso_connections import DeleteConnection
 from nimbus.domain.errors import invalid
 from nimbus.domain.records import Workspace
 from nimbus.domain.scopes import Role
@@ -225,4 +224,4 @@ async def edit_connection(exchange: Exchange, connection_id: str) -> ConnectionV
 @routes.add("DELETE", "/sso/connections/<connection_id>/", DELETION, 204)
 async def delete_connection(exchange: Exchange, connection_id: str) -> None:
     """Ends the connection's sessions at once. Members who joined by it and their API keys stay."""
-    await exchange.service.submit(DeleteConnection(connection_id, by=exchange.author))
+    await connections.delete_connection(exchange.service, exchange.author, connection_id)

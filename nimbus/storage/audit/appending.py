@@ -9,7 +9,7 @@ from collections.abc import Mapping, Sequence
 from copy import copy
 
 import msgspec
-from msgspec.structs import astuple
+from msgspec.structs import astuple, replace
 
 from nimbus.domain.access.callers import Author
 from nimbus.domain.audit.chain import NO_WORKSPACE, AuditRow, ChainKey, ChainPosition
@@ -58,6 +58,23 @@ def audit_row(
         request_id=by.request_id,
         details=msgspec.json.encode(details).decode(),
     )
+    return append(row)
+
+
+def audit_model(now: float, by: Author, action: str, **details: object) -> AuditRow:
+    """Return a row that lacks only its log and its target, for `append_like`."""
+    model: AuditRow = audit_row(None, now, by, action, "", details).held_back
+    return model
+
+
+def append_like(
+    model: AuditRow, workspace_id: str | None, target_id: str, **details: object
+) -> Statement:
+    """Append a copy of the model. Any `details` replace the model's."""
+    row = replace(model, id=new_id("aud", model.created_at), workspace_id=workspace_id)
+    row.target_id = target_id
+    if details:
+        row.details = msgspec.json.encode(details).decode()
     return append(row)
 
 

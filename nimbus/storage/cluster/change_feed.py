@@ -2,8 +2,10 @@
 
 The feed is the table `changes`. Each row has a version number, a workspace and a subject, such as
 the id of a key, session or user. Triggers add the rows in the transaction of each change, so no
-flow and no cascading delete can forget to. All writers hold one lock, which gives the invariant:
-versions are in the order of commits, so a node that has read up to one has missed no earlier one.
+flow and no cascading delete can forget to. What concerns a whole account has the user's id in place
+of a workspace, so it is one row however many workspaces the user has. All writers hold one lock,
+which gives the invariant: versions are in the order of commits, so a node that has read up to one
+has missed no earlier one.
 
 Before an actor is called, its node's `FeedReader` fetches the new rows, and the actor's `StateSync`
 then reads those subjects again. So an answer reflects every change that was committed before the
@@ -15,6 +17,7 @@ Old rows are pruned, and a marker is left in their place. A node that finds the 
 lost its connection, reloads everything and goes on from the newest version.
 """
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from nimbus.domain.errors import Problem
@@ -24,12 +27,11 @@ from nimbus.storage.drivers.driver import Statement
 EVERYTHING = "*"
 """As a subject, it means too many to list. As a workspace, it marks where rows were pruned."""
 WEBHOOKS_SUBJECT = "webhooks"
+KEYS_OF, SESSIONS_OF = "keys:", "sessions:"
+"""Before an id, these name all the keys or sessions that a bulk change has covered."""
 
 _MOST_SUBJECTS = 200
-_HOMES = (
-    "SELECT workspace_id, {0} FROM members WHERE user_id = {0} UNION"
-    " SELECT workspace_id, {0} FROM api_keys WHERE created_by = {0} AND revoked_at IS NULL"
-)
+_ROWS_PRUNED_AT_ONCE = 2000
 
 FEEDS = {
     "workspaces": "SELECT {row}.id, {row}.id",
@@ -37,12 +39,16 @@ FEEDS = {
     "api_keys": "SELECT {row}.workspace_id, {row}.id",
     "webhooks": f"SELECT {{row}}.workspace_id, '{WEBHOOKS_SUBJECT}'",
     "signing_keys": "SELECT '', 'signing_keys'",
-    "users": _HOMES.format("{row}.id"),
-    "members": "SELECT {row}.workspace_id, {row}.user_id UNION " + _HOMES.format("{row}.user_id"),
+    "users": "SELECT {row}.id, {row}.id",
+    "members": "SELECT {row}.workspace_id, {row}.user_id UNION SELECT {row}.user_id, {row}.user_id",
+    "bulk_changes": "SELECT {row}.owner_id, CASE WHEN {row}.kind = 'delete' THEN ''"
+    " WHEN {row}.kind IN ('revoke_keys', 'set_creator_role') THEN"
+    f" '{KEYS_OF}' ELSE '{SESSIONS_OF}' END || {{row}}.subject"
+    " WHERE {row}.kind NOT IN ('announce', 'drop_links')",
 }
 """For each table that nodes cache, a query for the workspaces and subjects that a row affects."""
 
-_ONLY_COLUMNS = {"webhooks": " OF active, event_subscriptions"}
+_ONLY_COLUMNS = {"webhooks": " OF active, event_subscriptions", "bulk_changes": " OF kind"}
 
 
 class Changed(NamedTuple):
@@ -105,20 +111,31 @@ async def changes_after(database: Database, version: int) -> list[Changed]:
     ]
 
 
-def raise_version(workspace_id: str, checked_at: int) -> Statement:
-    """Refuse the transaction if the workspace changed after version `checked_at`. Put it first."""
+def raise_version(workspace_id: str, checked_at: int, author_id: str | None) -> Statement:
+    """Refuse the transaction if the workspace or its author changed after version `checked_at`.
+
+    Put it first.
+    """
     return Statement(
         "INSERT INTO changes (workspace_id, subject) SELECT $1, '' WHERE NOT EXISTS (SELECT 1"
-        f" FROM changes WHERE version > $2 AND workspace_id IN ($1, '{EVERYTHING}'))",
-        (workspace_id, checked_at),
+        f" FROM changes WHERE version > $2 AND workspace_id IN ($1, $3, '{EVERYTHING}'))",
+        (workspace_id, checked_at, author_id or workspace_id),
         if_no_row=Outdated,
     )
 
 
-def prune_feed(up_to: int) -> list[Statement]:
+def unfed(statements: Iterable[Statement]) -> list[Statement]:
+    """Keep statements out of the feed, if they only store what a bulk change has announced."""
+    switch = "SELECT set_config('nimbus.cluster', $1, true)"
+    return [Statement(switch, ("off",)), *statements, Statement(switch, ("on",))]
+
+
+async def prune_feed(database: Database, up_to: int, generation: int | None) -> None:
     """Delete the rows before version `up_to`, and turn that version's row into the marker."""
     mark = f"UPDATE changes SET workspace_id = '{EVERYTHING}' WHERE version = $1"
-    return [
-        Statement(mark, (up_to,)),
-        Statement("DELETE FROM changes WHERE version < $1", (up_to,)),
-    ]
+    await database.commit([Statement(mark, (up_to,))], generation)
+    find = Statement("SELECT min(version) FROM changes WHERE version < $1", (up_to,))
+    while (first := (await database.read("feed", find))[0][0]) is not None:
+        some = first, min(first + _ROWS_PRUNED_AT_ONCE, up_to)
+        delete = Statement("DELETE FROM changes WHERE version >= $1 AND version < $2", some)
+        await database.commit([delete], generation)

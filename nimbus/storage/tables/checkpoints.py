@@ -130,7 +130,3 @@ def meters_of(workspace_id: str, subjects: Sequence[str]) -> Statement:
         f" WHERE workspace_id = $1 AND subject IN ({placeholders(len(subjects), 2)})",
         (workspace_id, *subjects),
     )
-
-
-def delete_meters(workspace_id: str) -> Statement:
-    return Statement("DELETE FROM checkpoints WHERE workspace_id = $1", (workspace_id,))

@@ -5,8 +5,10 @@ from collections.abc import Callable, Iterable
 from nimbus.domain.errors import Problem, conflict
 from nimbus.domain.records import Factor
 from nimbus.storage.database import Database
-from nimbus.storage.drivers.driver import Statement, changed_meanwhile
+from nimbus.storage.drivers.driver import Script, Statement, changed_meanwhile
 from nimbus.storage.table import Table
+from nimbus.storage.tables.bulk_changes import EPOCH, BulkChange, begin
+from nimbus.storage.tables.sessions import HAS_TWO_FACTOR, IS_LIVE
 
 Refusal = Callable[[], Problem]
 
@@ -44,17 +46,20 @@ def _factor_not_shown() -> Problem:
 
 def require_factor_shown(user_id: str, session_id: str) -> Statement:
     """Refuse a session that skipped the user's factor, or a password alone could take over."""
-    sql = f"UPDATE sessions SET device = device WHERE id = $2 AND (two_factor OR {_NO_FACTOR})"
+    sql = f"UPDATE sessions SET device = device WHERE id = $2 AND {IS_LIVE}"
+    sql += f" AND ({HAS_TWO_FACTOR} OR {_NO_FACTOR})"
     return Statement(sql, (user_id, session_id), if_no_row=_factor_not_shown)
 
 
 def require_still_shown(session_id: str, refusal: Refusal) -> Statement:
-    sql = "UPDATE sessions SET device = device WHERE id = $1 AND two_factor"
+    sql = f"UPDATE sessions SET device = device WHERE id = $1 AND {IS_LIVE} AND {HAS_TWO_FACTOR}"
     return Statement(sql, (session_id,), if_no_row=refusal)
 
 
 def note_factor_shown(session_id: str) -> Statement:
-    return Statement("UPDATE sessions SET two_factor = TRUE WHERE id = $1", (session_id,))
+    """The new epoch keeps an earlier `clear_two_factor` from undoing this."""
+    sql = f"UPDATE sessions SET two_factor = TRUE, epoch = {EPOCH} WHERE id = $1 AND {IS_LIVE}"
+    return Statement(sql, (session_id,))
 
 
 def use_factor(factor: Factor, counter: int, now: float, refusal: Refusal) -> Statement:
@@ -85,16 +90,16 @@ def delete_factors(user_id: str, method: str = "") -> Statement:
     return Statement(sql, (user_id, method))
 
 
-def clean_up_if_no_factor(user_id: str) -> list[Statement]:
+def clean_up_if_no_factor(user_id: str, now: float) -> Statement:
     """If no factor is left, delete the backup codes and clear `two_factor` on non-SSO sessions."""
-    return [
-        Statement(f"DELETE FROM backup_codes WHERE user_id = $1 AND {_NO_FACTOR}", (user_id,)),
-        Statement(
-            "UPDATE sessions SET two_factor = FALSE"
-            f" WHERE user_id = $1 AND connection_id IS NULL AND {_NO_FACTOR}",
-            (user_id,),
-        ),
-    ]
+
+    def script() -> Script:
+        if (yield Statement(f"SELECT 1 WHERE {_NO_FACTOR}", (user_id,))):
+            clearing = begin(BulkChange("clear_two_factor", user_id, user_id, now))
+            for statement in (*put_backup_codes(user_id, ()), *clearing):
+                _ = yield statement
+
+    return Statement("", script=script)
 
 
 def begin_enrolment(session_id: str, secret: bytes, expires_at: float) -> Statement:

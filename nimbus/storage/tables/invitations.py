@@ -4,8 +4,9 @@ from nimbus.domain.records import Invitation
 from nimbus.storage.database import Database
 from nimbus.storage.drivers.driver import Statement
 from nimbus.storage.table import Table, Window
+from nimbus.storage.tables.bulk_changes import not_deleted
 
-INVITATIONS = Table("invitations", Invitation)
+INVITATIONS = Table("invitations", Invitation, visible_if=not_deleted("invitations.workspace_id"))
 
 
 def open_invitation(workspace_id: str, invitation_id: str, now: float) -> Statement:
@@ -24,7 +25,3 @@ async def list_invitations(
 def delete_invitations_to(workspace_id: str, email: str) -> Statement:
     sql = "DELETE FROM invitations WHERE workspace_id = $1 AND email = $2"
     return Statement(sql, (workspace_id, email))
-
-
-def delete_expired_invitations(now: float) -> Statement:
-    return Statement("DELETE FROM invitations WHERE expires_at <= $1", (now,))

@@ -1,5 +1,7 @@
 """SQL for API keys. A revoked key keeps its row, so that it can still be listed."""
 
+from collections.abc import Iterable, Iterator
+
 import trio
 
 from nimbus.domain.access.callers import Caller
@@ -8,13 +10,41 @@ from nimbus.domain.limits.plans import Plans
 from nimbus.domain.limits.workspace_limits import WorkspaceLimits
 from nimbus.domain.records import ApiKey
 from nimbus.domain.scopes import Role
+from nimbus.storage.bulk import for_each_of
 from nimbus.storage.database import Database
 from nimbus.storage.drivers.driver import Statement, changed_meanwhile, placeholders
 from nimbus.storage.table import Table, Window
+from nimbus.storage.tables.bulk_changes import (
+    EPOCH,
+    BulkChange,
+    begin,
+    covering,
+    deletion_of,
+    forget_earlier,
+)
 from nimbus.storage.tables.workspaces import find_workspaces
 
+
+def _within_ceiling(role: str) -> str:
+    """Return the SQL for the lower of this role and the key's `role_ceiling`."""
+    is_above = f"role_ceiling = 'viewer' OR (role_ceiling = 'member' AND {role} = 'admin')"
+    return f"CASE WHEN {is_above} THEN role_ceiling ELSE {role} END"
+
+
 KEYS = Table(
-    "api_keys", ApiKey, json_columns=["scopes", "allowed_cidrs", "workspace_ids", "metadata"]
+    "api_keys",
+    ApiKey,
+    json_columns=["scopes", "allowed_cidrs", "workspace_ids", "metadata"],
+    inserted_as={"epoch": EPOCH},
+    read_as={
+        "revoked_at": "coalesce(revoked_at,"
+        f" (SELECT min(bulk.created_at) {covering('revoke_keys', 'api_keys', 'created_by')}),"
+        f" (SELECT min(bulk.created_at) {deletion_of('api_keys.workspace_id')}))",
+        "creator_role": f"coalesce((SELECT {_within_ceiling('bulk.role')}"
+        f" {covering('set_creator_role', 'api_keys', 'created_by')}"
+        " AND api_keys.revoked_at IS NULL), creator_role)",
+        "warned_of": "warned_of",
+    },
 )
 
 _NAMES_PER_READ = 500
@@ -23,6 +53,13 @@ _NAMES_PER_TURN = 20  # case folding can be slow, and other tenants must not wai
 
 def unrevoked_keys(workspace_id: str) -> Statement:
     return KEYS.select("workspace_id = $1 AND revoked_at IS NULL", workspace_id)
+
+
+def roles_of_keys(workspace_id: str, user_id: str) -> Statement:
+    """Select the id and `creator_role` of each unrevoked key that the user created."""
+    condition = "workspace_id = $1 AND created_by = $2 AND revoked_at IS NULL"
+    sql = f"SELECT id, creator_role FROM {KEYS.source} WHERE {condition}"
+    return Statement(sql, (workspace_id, user_id))
 
 
 def _lane(caller: Caller) -> tuple[str, str]:
@@ -78,12 +115,23 @@ async def find_key(database: Database, caller: Caller, key_id: str) -> ApiKey | 
     return next(iter(KEYS.parse(await database.read(_lane(caller), query))), None)
 
 
-def set_creator_role(workspace_id: str, user_id: str, role: Role) -> Statement:
-    return Statement(
-        "UPDATE api_keys SET creator_role = $3"
-        " WHERE workspace_id = $1 AND created_by = $2 AND revoked_at IS NULL",
-        (workspace_id, user_id, role),
-    )
+def set_creator_role(workspace_id: str, user_id: str, role: Role, now: float) -> list[Statement]:
+    change = BulkChange("set_creator_role", workspace_id, user_id, now, role=role)
+    return [forget_earlier(change), *begin(change)]
+
+
+def keys_covered_by(change: BulkChange) -> Statement:
+    condition = "created_by = $1 AND workspace_id = $2 AND epoch < $3 AND revoked_at IS NULL"
+    return KEYS.select_stored(condition, change.subject, change.owner_id, change.number)
+
+
+def store_creator_role(key_ids: Iterable[str], role: str) -> Iterator[Statement]:
+    sql = f"UPDATE api_keys SET creator_role = {_within_ceiling('$1')} WHERE id IN ({{}})"
+    return for_each_of(sql, key_ids, role)
+
+
+def store_revocation(key_ids: Iterable[str], revoked_at: float) -> Iterator[Statement]:
+    return for_each_of("UPDATE api_keys SET revoked_at = $1 WHERE id IN ({})", key_ids, revoked_at)
 
 
 # Half of a key's lifetime must be over, so that a short-lived key gets no notice at once.

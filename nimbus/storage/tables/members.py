@@ -1,30 +1,35 @@
 """SQL for memberships."""
 
+from collections.abc import Sequence
+
 from nimbus.domain.records import Member
 from nimbus.domain.scopes import Role
 from nimbus.storage.database import Database
-from nimbus.storage.drivers.driver import Statement
+from nimbus.storage.drivers.driver import Statement, placeholders
 from nimbus.storage.table import Table, Window
+from nimbus.storage.tables.bulk_changes import not_deleted
 
 MEMBERS = Table(
     "(SELECT users.id, workspace_id, user_id, email, disabled, role, members.created_at"
-    " FROM members JOIN users ON users.id = user_id) AS named_members",
+    " FROM members JOIN users ON users.id = user_id"
+    f" WHERE {not_deleted('members.workspace_id', 'members.user_id')}) AS named_members",
     Member,
 )
 
 
-def memberships_of(user_id: str) -> Statement:
-    return MEMBERS.select("user_id = $1 ORDER BY created_at, workspace_id", user_id)
+def homes_of(user_id: str) -> Statement:
+    sql = f"SELECT workspace_id, role, created_at FROM {MEMBERS.source} WHERE user_id = $1"
+    return Statement(f"{sql} ORDER BY created_at, workspace_id", (user_id,))
 
 
-def memberships_known_to(workspace_id: str) -> Statement:
-    """Select the memberships, in all workspaces, of this one's members and its keys' creators."""
-    return MEMBERS.select(
-        "user_id IN (SELECT user_id FROM members WHERE workspace_id = $1 UNION"
-        " SELECT created_by FROM api_keys WHERE workspace_id = $1 AND revoked_at IS NULL)"
-        " ORDER BY created_at, workspace_id",
-        workspace_id,
-    )
+def profiles_of(user_ids: Sequence[str]) -> Statement:
+    sql = f"SELECT user_id, email, disabled, workspace_id, role FROM {MEMBERS.source}"
+    sql += f" WHERE user_id IN ({placeholders(len(user_ids))}) ORDER BY created_at, workspace_id"
+    return Statement(sql, user_ids)
+
+
+def roles_in(workspace_id: str) -> Statement:
+    return Statement("SELECT user_id, role FROM members WHERE workspace_id = $1", (workspace_id,))
 
 
 async def list_members(database: Database, workspace_id: str, window: Window) -> list[Member]:
@@ -57,7 +62,7 @@ def put_member(workspace_id: str, user_id: str, role: Role, now: float) -> State
 
 
 def delete_member(workspace_id: str, user_id: str) -> Statement:
-    """Delete the membership, which cascades to the member's sessions in that workspace."""
+    """Delete the membership. End the member's sessions in the same transaction."""
     return Statement(
         "DELETE FROM members WHERE workspace_id = $1 AND user_id = $2", (workspace_id, user_id)
     )

@@ -58,7 +58,3 @@ def use_code(session_id: str, if_gone: Callable[[], Problem]) -> Statement:
 def delete_codes(workspace_id: str, user_id: str, app_id: str) -> Statement:
     sql = "DELETE FROM oauth_codes WHERE workspace_id = $1 AND user_id = $2 AND app_id = $3"
     return Statement(sql, (workspace_id, user_id, app_id))
-
-
-def delete_expired_codes(now: float) -> Statement:
-    return Statement("DELETE FROM oauth_codes WHERE expires_at <= $1", (float(now),))

@@ -57,25 +57,33 @@ def owned_by(owner_ids: Iterable[str]) -> list[Statement]:
     return list(for_each_of(sql, owner_ids))
 
 
-def owned_by_keys_of(user_id: str, home_id: str) -> list[Statement]:
-    keys = (
-        "SELECT id FROM api_keys WHERE created_by = $1 AND workspace_id = $2 AND revoked_at IS NULL"
-    )
-    sql = f"{_SENDERS} invited_by IN ({keys}) UNION {_WEBHOOKS} owner_id IN ({keys})"
-    return [Statement(sql, (user_id, home_id))]
+def owned_through_member(user_id: str, home_id: str) -> list[Statement]:
+    """Select what depends on the user's role in one workspace, there or in any other.
 
-
-def owned_through_member(user_id: str, workspace_ids: Iterable[str]) -> list[Statement]:
-    """Select what the member, their OAuth apps and their keys from other workspaces own.
-
-    Webhooks are few, so all the active ones in these workspaces are selected.
+    That is what they and their apps own there, and what their keys own there or from there.
     """
-    sql = (
-        f"{_SENDERS} workspace_id IN ({{0}}) AND (invited_by = $1 OR $1 = (SELECT created_by"
-        " FROM api_keys WHERE id = invited_by AND workspace_id <> invitations.workspace_id))"
-        f" UNION {_WEBHOOKS} workspace_id IN ({{0}})"
-    )
-    return list(for_each_of(sql, workspace_ids, user_id))
+    return [_owned_through(user_id, home_id)]
+
+
+def owned_through_account(user_id: str) -> list[Statement]:
+    return [_owned_through(user_id, "")]
+
+
+def _owned_through(user_id: str, home_id: str) -> Statement:
+    """The search starts from the things, since a user may have far more keys and sessions."""
+    places = "SELECT workspace_id FROM members WHERE user_id = $1 UNION SELECT $2"
+
+    def condition(table: str, owner: str) -> str:
+        return (
+            f"workspace_id IN ({places}) AND ("
+            f"($2 IN ('', workspace_id) AND ({owner} = $1"
+            f" OR $1 = (SELECT user_id FROM sessions WHERE id = {owner})))"
+            f" OR $1 = (SELECT created_by FROM api_keys WHERE id = {owner}"
+            f" AND $2 IN ('', api_keys.workspace_id, {table}.workspace_id)))"
+        )
+
+    senders, webhooks = condition("invitations", "invited_by"), condition("webhooks", "owner_id")
+    return Statement(f"{_SENDERS} {senders} UNION {_WEBHOOKS} {webhooks}", (user_id, home_id))
 
 
 def owned_by_apps_in(workspace_id: str) -> list[Statement]:

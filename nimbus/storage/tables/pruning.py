@@ -1,4 +1,4 @@
-"""Deletes old usage counts and expired sessions, in commits too small to delay other changes."""
+"""Deletes old usage counts and expired rows, in commits too small to delay other changes."""
 
 from nimbus.domain.limits import usage
 from nimbus.domain.limits.quota import LAPSES_AFTER_DAYS, day_of
@@ -25,6 +25,17 @@ async def _delete_all(
     while await database.read(_LANE, Statement(some, arguments)):
         sql = f"DELETE FROM {table} WHERE ({identity}) IN ({some})"
         await database.commit([Statement(sql, arguments)])
+
+
+async def clear_expired_rows(database: Database, now: float) -> None:
+    for table, identity, condition, before in (
+        # A day late, since a clock that is set back must not bring a spent ticket back to life.
+        ("spent", "id", "expires_at < $1", now - DAY),
+        ("throttles", "name", "clear_at < $1", now),
+        ("invitations", "id", "expires_at <= $1", now),
+        ("oauth_codes", "session_id", "expires_at <= $1", now),
+    ):
+        await _delete_all(database, table, identity, condition, float(before))
 
 
 async def clear_old_usage(database: Database, now: float) -> None:

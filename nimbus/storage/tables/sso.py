@@ -9,13 +9,17 @@ from nimbus.domain.sso.connections import Connection
 from nimbus.storage.database import Database
 from nimbus.storage.drivers.driver import Statement, changed_meanwhile
 from nimbus.storage.table import Table
+from nimbus.storage.tables.bulk_changes import EPOCH, covering, not_deleted
 from nimbus.storage.tables.users import USERS
 
 CONNECTIONS = Table(
     "sso_connections",
     Connection,
     json_columns=["domains", "group_roles", "redirect_uris", "metadata"],
+    visible_if=not_deleted("sso_connections.id", "sso_connections.workspace_id"),
 )
+_IS_DROPPED = f"EXISTS (SELECT 1 {covering('drop_links', 'sso_links', 'connection_id')})"
+_LINK = f"FROM sso_links WHERE connection_id = $1 AND subject = $2 AND NOT {_IS_DROPPED}"
 
 
 def connections_of(workspace_id: str) -> Statement:
@@ -44,7 +48,7 @@ def _subject_digest(subject: str) -> str:
 
 def linked_user(connection_id: str, subject: str) -> Statement:
     return USERS.select(
-        "id IN (SELECT user_id FROM sso_links WHERE connection_id = $1 AND subject = $2)",
+        f"id IN (SELECT user_id {_LINK})",
         connection_id,
         _subject_digest(subject),
     )
@@ -62,23 +66,33 @@ def members_with_email(workspace_id: str, email: str) -> Statement:
 
 def links_with_email(connection_id: str, email: str) -> Statement:
     return Statement(
-        "SELECT user_id FROM sso_links JOIN users ON users.id = user_id"
-        " WHERE connection_id = $1 AND email = $2",
+        f"SELECT user_id FROM {USERS.source} CROSS JOIN sso_links WHERE email = $2"
+        " AND workspace_id = (SELECT workspace_id FROM sso_connections WHERE id = $1)"
+        f" AND user_id = users.id AND connection_id = $1 AND NOT {_IS_DROPPED}",
         (connection_id, email),
     )
 
 
 def nonce_of_link(connection_id: str, subject: str) -> Statement:
-    sql = "SELECT nonce FROM sso_links WHERE connection_id = $1 AND subject = $2"
-    return Statement(sql, (connection_id, _subject_digest(subject)))
+    return Statement(f"SELECT nonce {_LINK}", (connection_id, _subject_digest(subject)))
 
 
-def link(connection: Connection, subject: str, user_id: str, nonce: str) -> Statement:
-    return Statement(
-        "INSERT INTO sso_links (connection_id, subject, workspace_id, user_id, nonce)"
-        " VALUES ($1, $2, $3, $4, $5)",
-        (connection.id, _subject_digest(subject), connection.workspace_id, user_id, nonce),
-    )
+def link(connection: Connection, subject: str, user_id: str, nonce: str) -> list[Statement]:
+    """Insert the link, in place of any that a bulk change hides or that a deleted user left."""
+    values = (connection.id, _subject_digest(subject), connection.workspace_id, user_id)
+    delete = f"DELETE FROM sso_links WHERE ({_IS_DROPPED} OR NOT {not_deleted('user_id')}) AND"
+    return [
+        Statement(f"{delete} connection_id = $1 AND subject = $2", values[:2]),
+        Statement(
+            f"{delete} workspace_id = $1 AND user_id = $2 AND connection_id = $3",
+            (*values[2:], connection.id),
+        ),
+        Statement(
+            "INSERT INTO sso_links (connection_id, subject, workspace_id, user_id, nonce, epoch)"
+            f" VALUES ($1, $2, $3, $4, $5, {EPOCH})",
+            (*values, nonce),
+        ),
+    ]
 
 
 def require_link(terms: SessionTerms, user_id: str, if_gone: Callable[[], Problem]) -> Statement:
@@ -88,12 +102,9 @@ def require_link(terms: SessionTerms, user_id: str, if_gone: Callable[[], Proble
     """
     return Statement(
         "UPDATE sso_links SET user_id = $3"
-        " WHERE workspace_id = $1 AND connection_id = $2 AND user_id = $3 AND nonce = $4 AND EXISTS"
-        " (SELECT 1 FROM sso_connections WHERE id = $2 AND (trust_provider_mfa OR NOT $5))",
+        " WHERE workspace_id = $1 AND connection_id = $2 AND user_id = $3 AND nonce = $4"
+        f" AND NOT {_IS_DROPPED} AND EXISTS"
+        f" (SELECT 1 FROM {CONNECTIONS.source} WHERE id = $2 AND (trust_provider_mfa OR NOT $5))",
         (terms.workspace_id, terms.connection_id, user_id, terms.link_nonce, terms.two_factor),
         if_no_row=if_gone,
     )
-
-
-def drop_links(connection_id: str) -> Statement:
-    return Statement("DELETE FROM sso_links WHERE connection_id = $1", (connection_id,))

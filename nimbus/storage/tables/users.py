@@ -7,6 +7,7 @@ from nimbus.domain.records import User
 from nimbus.storage.database import Database
 from nimbus.storage.drivers.driver import Statement
 from nimbus.storage.table import Table, Window
+from nimbus.storage.tables.bulk_changes import not_deleted
 
 
 def _login_name(user: User) -> str:
@@ -19,6 +20,7 @@ USERS = Table(
     User,
     derived_columns={"login_name": _login_name},
     if_duplicate=lambda: conflict("email: a user with this address exists. Use that user."),
+    visible_if=not_deleted("users.id", "users.local_to"),
 )
 
 
@@ -40,16 +42,18 @@ async def list_users(database: Database, window: Window, email: str | None) -> l
     return USERS.parse(await database.read("operator", query))
 
 
-async def homes_of(database: Database, user_id: str) -> dict[str, bool]:
-    """Map each workspace whose actor caches this user to whether the user is a member of it."""
-    query = Statement(
-        "SELECT workspace_id, 0 FROM api_keys WHERE created_by = $1 AND revoked_at IS NULL"
-        " UNION SELECT workspace_id, 1 FROM members WHERE user_id = $1 ORDER BY 2",
-        (user_id,),
-    )
+async def workspaces_with_keys_of(database: Database, user_id: str) -> list[str]:
+    sql = "SELECT DISTINCT workspace_id FROM api_keys WHERE created_by = $1 AND revoked_at IS NULL"
     # Each call has its own lane: it precedes a commit, and no flood may delay a revocation.
-    rows = await database.read(object(), query)
-    return {workspace_id: bool(member) for workspace_id, member in rows}
+    return [row[0] for row in await database.read(object(), Statement(sql, (user_id,)))]
+
+
+def close_account(user: User) -> Statement:
+    """Leave a row that opens nothing and frees its address, until the deletion removes it."""
+    return Statement(
+        "UPDATE users SET disabled = TRUE, password_hash = '', login_name = id WHERE id = $1",
+        (user.id,),
+    )
 
 
 def require_unchanged(user: User) -> Statement:

@@ -6,7 +6,7 @@ import msgspec
 
 from nimbus.domain.webhooks.events import Subscriptions
 from nimbus.domain.webhooks.records import Webhook
-from nimbus.storage.drivers.driver import Row, Statement, changed_meanwhile
+from nimbus.storage.drivers.driver import Row, Statement, changed_meanwhile, placeholders
 from nimbus.storage.table import Table
 
 WEBHOOKS = Table("webhooks", Webhook, json_columns=["event_subscriptions", "scopes"])
@@ -26,14 +26,13 @@ def count_webhooks(workspace_id: str) -> Statement:
     return Statement("SELECT count(*) FROM webhooks WHERE workspace_id = $1", (workspace_id,))
 
 
-def subscriptions_in(workspace_id: str) -> Statement:
-    return Statement(f"{_SUBSCRIPTIONS} workspace_id = $1", (workspace_id,))
+def subscriptions_in(*workspace_ids: str) -> Statement:
+    listed = placeholders(len(workspace_ids))
+    return Statement(f"{_SUBSCRIPTIONS} workspace_id IN ({listed})", workspace_ids)
 
 
-def subscriptions_for_user(user_id: str) -> Statement:
-    """Select the subscriptions of the active webhooks in all of the user's workspaces."""
-    homes = "SELECT workspace_id FROM members WHERE user_id = $1"
-    return Statement(f"{_SUBSCRIPTIONS} workspace_id IN ({homes})", (user_id,))
+def delete_webhooks_of(workspace_id: str) -> Statement:
+    return Statement("DELETE FROM webhooks WHERE workspace_id = $1", (workspace_id,))
 
 
 def parse_subscriptions_of(workspace_id: str, rows: Iterable[Row]) -> dict[str, Subscriptions]:

@@ -9,12 +9,16 @@ from nimbus.storage.bulk import for_each_of
 from nimbus.storage.database import Database
 from nimbus.storage.drivers.driver import Statement, placeholders
 from nimbus.storage.table import Table, Window
+from nimbus.storage.tables.bulk_changes import not_deleted
 
 WORKSPACES = Table(
-    "workspaces", Workspace, json_columns=["cors_origins", "limit_overrides", "metadata"]
+    "workspaces",
+    Workspace,
+    json_columns=["cors_origins", "limit_overrides", "metadata"],
+    visible_if=not_deleted("workspaces.id"),
 )
 PLANS_IN_USE = Statement(
-    "SELECT plan, count(*), min(id) FROM workspaces WHERE plan IS NOT NULL"
+    f"SELECT plan, count(*), min(id) FROM {WORKSPACES.source} WHERE plan IS NOT NULL"
     " GROUP BY plan ORDER BY plan"
 )
 WITH_OVERRIDES = WORKSPACES.select("limit_overrides <> '{}' ORDER BY id")
@@ -81,14 +85,3 @@ async def find_deleted(
 async def workspaces_with_origins(database: Database) -> list[Workspace]:
     query = WORKSPACES.select("cors_origins <> '[]'")
     return WORKSPACES.parse(await database.read("origins", query))
-
-
-async def workspaces_sharing_members(database: Database, workspace_id: str) -> list[str]:
-    """Return the workspaces whose actors cache a member of this one."""
-    people = "SELECT user_id FROM members WHERE workspace_id = $1"
-    query = Statement(
-        f"SELECT workspace_id FROM members WHERE user_id IN ({people})"
-        f" UNION SELECT workspace_id FROM api_keys WHERE created_by IN ({people})",
-        (workspace_id,),
-    )
-    return [row[0] for row in await database.read("operator", query)]

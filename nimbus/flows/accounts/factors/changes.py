@@ -190,7 +190,10 @@ async def remove_factor(service: Service, by: Author, proof: Proof, key_id: str 
     """Remove a security key, or the authenticator app if `key_id` is None."""
     account = await reauthenticate(service, by, proof)
     factor = _find_factor(account, key_id)
-    statements = [FACTORS.delete(factor.id), *stored.clean_up_if_no_factor(factor.user_id)]
+    statements = [
+        FACTORS.delete(factor.id),
+        stored.clean_up_if_no_factor(factor.user_id, service.clock()),
+    ]
     notice = mail_texts.factor_removed(factor.name)
     await _commit(
         service, by, account, "user.factor_removed", statements, notice, method=factor.method
@@ -202,7 +205,7 @@ async def replace_backup_codes(service: Service, by: Author, proof: Proof) -> li
     if not account.factors:
         raise errors.conflict("Backup codes stand in for a second factor. Enrol one first.")
     fresh, put_codes = _new_backup_codes(service, account.user.id)
-    statements = [*put_codes, *stored.clean_up_if_no_factor(account.user.id)]
+    statements = [*put_codes, stored.clean_up_if_no_factor(account.user.id, service.clock())]
     notice = mail_texts.backup_codes_replaced()
     await _commit(service, by, account, "user.backup_codes_replaced", statements, notice)
     return fresh
@@ -213,8 +216,8 @@ async def reset_factors(service: Service, by: Author, user_id: str) -> None:
     user = await require_user(service, user_id)
     statements = [
         stored.delete_factors(user.id),
-        end_sessions_of(user.id),
-        *stored.clean_up_if_no_factor(user.id),
+        *end_sessions_of(user.id, service.clock()),
+        stored.clean_up_if_no_factor(user.id, service.clock()),
         GUESSES.forgive(user.id),
         queue_mail(service, user.email, mail_texts.factors_reset()),
     ]

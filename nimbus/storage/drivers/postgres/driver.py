@@ -56,6 +56,7 @@ _LOCK_WAIT = "1s"  # enough for the backend of a process that was just killed to
 _PING_SECONDS = 3
 _CALL_SECONDS = 15
 _SLOW_COMMIT_SECONDS = 0.5
+_ROWS_PER_TURN = 1000
 _SESSION_SETTINGS = settings_sql(
     {
         # Shorter than our own timeout, so a slow statement costs neither connection nor lock.
@@ -81,6 +82,18 @@ class _CommitUnderWay(NamedTuple):
     began: float
     ping_seconds: float
     limit: trio.CancelScope
+
+
+async def _as_tuples(records: list[asyncpg.Record]) -> list[Row]:
+    """Convert and free a long result in pieces, since this runs on the event loop."""
+    rows: list[Row] = []
+    records.reverse()
+    while records:
+        if rows:
+            await asyncio.sleep(0)
+        rows += map(tuple, reversed(records[-_ROWS_PER_TURN:]))
+        del records[-_ROWS_PER_TURN:]
+    return rows
 
 
 class PostgresDriver:
@@ -219,7 +232,7 @@ class PostgresDriver:
                 await connection.execute(BEGIN_READING)
             for query in queries:
                 rows = await connection.fetch(query.sql, *query.arguments)
-                results.append([tuple(row) for row in rows])
+                results.append(await _as_tuples(rows))
             if len(queries) > 1:
                 await connection.execute("COMMIT")
         except BaseException:

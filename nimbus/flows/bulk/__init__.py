@@ -1,0 +1,1 @@
+"""The work that follows a bulk change, in slices: its rows, audit rows and events."""
