@@ -204,7 +204,8 @@ async def test_a_node_that_cannot_follow_the_feed_reloads(nimbus, admin, missed)
     if missed == "pruned":
         ((newest,),) = await nimbus.rows("SELECT max(version) FROM changes")
         filler = "INSERT INTO changes (workspace_id, subject) VALUES ('other', '')"
-        await database.commit([Statement(revoke), Statement(filler), *prune_feed(newest + 2)])
+        await database.commit([Statement(revoke), Statement(filler)])
+        await prune_feed(database, newest + 2, None)
         assert await nimbus.rows("SELECT workspace_id FROM changes") == [("*",)]
     else:
         filler = "INSERT INTO changes (workspace_id, subject) SELECT $1, 'ses_' || n"

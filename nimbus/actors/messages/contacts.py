@@ -12,7 +12,8 @@ from nimbus.domain.errors import not_found
 from nimbus.domain.ids import new_id
 from nimbus.domain.records import Contact
 from nimbus.domain.scopes import require_scopes
-from nimbus.storage.tables.contacts import CONTACTS, contact_by_id
+from nimbus.scheduling.pacing import Pacer
+from nimbus.storage.tables.contacts import CONTACTS, contact_by_id, fold_tag
 
 
 async def _contact_to_change(draft: Draft, contact_id: str) -> Contact:
@@ -31,6 +32,7 @@ class CreateContact(Change[Contact]):
         require_scopes(draft.caller.scopes, ["contacts:write"])
         now = draft.now
         contact = Contact(new_id("cont", now), draft.workspace.id, now, now, **self.values)
+        await Pacer(draft.state.id).each(contact.tags, fold_tag)
         draft.write(CONTACTS.insert(contact))
         draft.audit("contact.created", contact.id)
         draft.emit("contact.created", lambda: contact_view(contact))
@@ -45,6 +47,7 @@ class EditContact(Change[Contact]):
     async def plan(self, draft: Draft) -> Contact:
         before = await _contact_to_change(draft, self.contact_id)
         contact = replace(before, updated_at=draft.now, **self.values)
+        await Pacer(draft.state.id).each(contact.tags, fold_tag)
         draft.write(CONTACTS.update(contact))
         draft.audit("contact.updated", contact.id, fields=list(self.values))
         draft.emit("contact.updated", lambda: contact_view(contact))

@@ -2,14 +2,13 @@
 
 from collections.abc import Iterable, Iterator
 
-import trio
-
 from nimbus.domain.access.callers import Caller
 from nimbus.domain.access.key_search import key_matcher
 from nimbus.domain.limits.plans import Plans
 from nimbus.domain.limits.workspace_limits import WorkspaceLimits
 from nimbus.domain.records import ApiKey
 from nimbus.domain.scopes import Role
+from nimbus.scheduling.pacing import Pacer
 from nimbus.storage.bulk import for_each_of
 from nimbus.storage.database import Database
 from nimbus.storage.drivers.driver import Statement, changed_meanwhile, placeholders
@@ -48,7 +47,6 @@ KEYS = Table(
 )
 
 _NAMES_PER_READ = 500
-_NAMES_PER_TURN = 20  # case folding can be slow, and other tenants must not wait for it
 
 
 def unrevoked_keys(workspace_id: str) -> Statement:
@@ -82,12 +80,14 @@ async def _ids_matching(
     sql = f"SELECT id, name, prefix FROM api_keys WHERE {condition} AND id > $3"
     sql += f" ORDER BY id LIMIT {_NAMES_PER_READ}"
     ids, after, matches = list[str](), window.after, key_matcher(search)
+    pacer = Pacer(caller.lane)
     while len(ids) <= window.size and (
         rows := await database.read(_lane(caller), Statement(sql, (*arguments, after)))
     ):
-        for start in range(0, len(rows), _NAMES_PER_TURN):
-            ids += [row[0] for row in rows[start : start + _NAMES_PER_TURN] if matches(*row)]
-            await trio.lowlevel.checkpoint()
+        for row in rows:
+            if matches(*row):
+                ids.append(row[0])
+            await pacer.pace()
         after = rows[-1][0]
     return ids[: window.size + 1]
 
