@@ -1,6 +1,7 @@
 """Runs benchmarks, prints a Markdown table, and exits non-zero if a target was missed."""
 
 import argparse
+import signal
 import sys
 import tempfile
 from pathlib import Path
@@ -62,6 +63,7 @@ def main() -> int:
     options = parser.parse_args()
     if unknown := set(options.names) - set(BENCHMARKS):
         parser.error(f"no benchmark is named {', '.join(unknown)}")
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the servers are stopped
     findings = []
     print(TABLE_HEAD, flush=True)
     for name in options.names or BENCHMARKS:

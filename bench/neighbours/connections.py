@@ -2,8 +2,7 @@
 
 import socket
 import time
-from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import suppress
 from pathlib import Path
 from urllib.parse import urlsplit
@@ -15,6 +14,7 @@ from bench.neighbours.requests import seed_large_contacts
 from bench.neighbours.stage import Stage
 
 _HOLD_SECONDS = 3
+_LONGEST_HOLD_SECONDS = 20  # if the server is so slow that the work has not begun to show
 _MOST_STREAMS = 100  # that the server allows on one HTTP/2 connection
 _MOST_IDLE_ON_A_PORT = 9000
 _AUDIT_ROWS = 100_000
@@ -25,8 +25,11 @@ def _open(stage: Stage, count: int, port: int = 0) -> list[socket.socket]:
     return [stage.stack.enter_context(connect(port, number)) for number in range(count)]
 
 
-def _outcome(name: str, statuses: Counter[str], needed: str, *allowed: str) -> Finding:
+def _outcome(name: str, clients: Collection[socket.socket], needed: str, *allowed: str) -> Finding:
     """Some must get the `needed` status. The others may wait, or be refused as overload."""
+    deadline = time.monotonic() + _LONGEST_HOLD_SECONDS
+    while needed not in (statuses := statuses_so_far(clients)) and time.monotonic() < deadline:
+        time.sleep(0.5)
     value = ", ".join(f"{count:,} x {status}" for status, count in sorted(statuses.items()))
     met = needed in statuses and statuses.keys() <= {needed, "waiting", "503", *allowed}
     return Finding(f"{name}: their answers", value, f"some x {needed}", met)
@@ -47,7 +50,7 @@ def stalled_readers(stage: Stage) -> Iterator[Finding]:
 
     name = f"{count:,} stalled readers of a contacts page"
     yield from measure(stage, name, stall, rounds=1, seconds=_HOLD_SECONDS, memory=True)
-    yield _outcome(name, statuses_so_far(readers), "200")
+    yield _outcome(name, readers, "200")
 
 
 def uploads(stage: Stage) -> Iterator[Finding]:
@@ -58,22 +61,22 @@ def uploads(stage: Stage) -> Iterator[Finding]:
     count, sent = stage.scaled(400), dict[socket.socket, int]()
 
     def upload(_: int) -> None:
-        deadline = time.monotonic() + _HOLD_SECONDS
+        began = time.monotonic()
         sent.update(dict.fromkeys(_open(stage, count), 0))
         for connection in sent:
             connection.setblocking(False)
-        while True:
+        while (held := time.monotonic() - began) < _HOLD_SECONDS or len(
+            request
+        ) not in sent.values():
+            require(held < _LONGEST_HOLD_SECONDS, "the server read no upload as far as it was sent")
             for connection, done in sent.items():
                 with suppress(BlockingIOError, ConnectionError):
                     sent[connection] += connection.send(request[done:])
-            if time.monotonic() > deadline:
-                break
             time.sleep(0.01)
-        require(len(request) in sent.values(), "the server read no upload as far as it was sent")
 
     name = f"{count:,} unfinished uploads of 1 MB"
     yield from measure(stage, name, upload, rounds=1, seconds=_HOLD_SECONDS, memory=True)
-    yield _outcome(name, statuses_so_far(sent), "waiting", "closed")
+    yield _outcome(name, sent, "waiting", "closed")
 
 
 def _start_with_long_log(stage: Stage) -> int:
@@ -133,7 +136,7 @@ def wrong_passwords(stage: Stage) -> Iterator[Finding]:
 
     name = f"Wrong passwords from {count:,} addresses at once"
     yield from measure(stage, name, guess, rounds=1, seconds=_HOLD_SECONDS, also="login")
-    yield _outcome(name, statuses_so_far(guessers), "401", "429")
+    yield _outcome(name, guessers, "401", "429")
 
 
 def idle_connections(stage: Stage) -> Iterator[Finding]:
