@@ -40,8 +40,8 @@ def stalled_readers(stage: Stage) -> Iterator[Finding]:
     stage.start()
     stage.verify_everywhere(stage.heavy.key)
     count, readers = stage.scaled(60), list[socket.socket]()
-    # Each asks for several pages, since the kernel's buffers could take the whole of a short one.
-    requests = raw_request("GET contacts/?page_size=500", stage.heavy.key).encode() * 16
+    # Each asks for many pages, since the kernel's buffers take megabytes of short ones.
+    requests = raw_request("GET contacts/?page_size=500", stage.heavy.key).encode() * 64
 
     def stall(_: int) -> None:
         readers.extend(_open(stage, count))
