@@ -1,6 +1,7 @@
 import ctypes
 import gc
 import json
+import sys
 import threading
 import time
 
@@ -9,6 +10,7 @@ import trio
 
 from nimbus.actors.messages.verdicts import JudgeKey
 from nimbus.flows.metrics import loop_watch
+from nimbus.flows.metrics.stack_samples import take_stack
 from nimbus.flows.service.passwords import Passwords
 from tests.metrics.test_metrics import scrape
 from tests.support.clock import jump
@@ -116,3 +118,27 @@ async def test_the_thread_sleeps_while_the_loop_does_and_ends_with_it(
     for thread in threads:
         await trio.to_thread.run_sync(thread.join, 10)
         assert not thread.is_alive()
+
+
+def test_taking_a_stack_starts_no_collection():
+    """One that began there could free the frame that is being read, and crash Python 3.11."""
+    inside, thresholds = [], gc.get_threshold()
+
+    def note(*_):
+        caller = sys._getframe(1)
+        inside.append(caller.f_code is take_stack.__code__ and "was_on" in caller.f_locals)
+
+    def nested(depth):
+        return nested(depth - 1) if depth else take_stack(threading.get_ident())
+
+    gc.callbacks.append(note)
+    gc.set_threshold(10)
+    try:
+        stack = nested(200)
+        _ = [[] for _ in range(200)]
+    finally:
+        gc.set_threshold(*thresholds)
+        gc.callbacks.remove(note)
+    assert len(stack) > 200
+    assert inside
+    assert sum(inside) <= 2  # the one that was put off may start and stop as it leaves

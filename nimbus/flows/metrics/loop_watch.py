@@ -7,14 +7,14 @@ busy, a thread looks at its stack now and then. While the loop is idle, that thr
 
 import gc
 import logging
-import sys
 import threading
 from collections import Counter, deque
 from time import perf_counter, sleep, thread_time
+from types import FrameType
 
 import trio
 
-from nimbus.flows.metrics.stack_samples import Work, describe
+from nimbus.flows.metrics.stack_samples import describe, take_stack
 from nimbus.flows.service.service import Service
 from nimbus.logs import fields
 
@@ -24,6 +24,7 @@ START_SECONDS = 1  # start-up builds the routes and the like, which is no fault
 _NOTED_SECONDS = 0.001
 _COUNTED_SECONDS = 0.01
 _SAMPLE_SECONDS = 0.02
+_MOST_SAMPLES, _MOST_DESCRIBED = 3000, 20
 _CPU_READING_SECONDS = 0.002  # the CPU clock takes a system call, so it is not read on each pass
 # Time off the processor is often the host's doing, so it takes more to be worth a warning.
 _WARNED_SECONDS = {"work": 0.05, "garbage_collection": 0.05, "waiting": 0.25, "paused": 1}
@@ -37,7 +38,7 @@ class LoopWatch(trio.abc.Instrument):
         self._began: float | None = None  # of the pass, and None between passes
         self._cpu_read_at = self._cpu_before = 0.0
         self._collection_began = self._collecting_seconds = 0.0
-        self._samples: list[tuple[float, Work]] = []
+        self._samples: list[tuple[float, list[FrameType]]] = []
         self._is_busy = threading.Event()
         self._is_stopped = False
         self._longest: deque[tuple[float, float]] = deque()  # each is shorter than those before it
@@ -80,15 +81,14 @@ class LoopWatch(trio.abc.Instrument):
         return "waiting" if samples * _SAMPLE_SECONDS >= seconds / 2 else "paused"
 
     def _note_hold(self, began: float, now: float) -> None:
-        seconds = now - began
+        seconds, taken, self._samples = now - began, self._samples, []
         while self._longest and self._longest[-1][1] <= seconds:
             self._longest.pop()
         self._longest.append((now, seconds))
         self.longest_hold_seconds()  # forgets the old ones, even if nobody scrapes
         if seconds < _COUNTED_SECONDS:
             return
-        taken, self._samples = self._samples, []
-        samples = [work for of_pass, work in taken if of_pass == began]
+        samples = [stack for of_pass, stack in taken if of_pass == began]
         cpu_seconds = min(seconds, thread_time() - self._cpu_before)
         cause = self._cause(seconds, cpu_seconds, len(samples))
         self._holds[cause] += 1
@@ -99,8 +99,9 @@ class LoopWatch(trio.abc.Instrument):
             return
         line: dict[str, object] = {}
         if samples and cause in ("work", "waiting"):
-            work, count = Counter(samples).most_common(1)[0]
-            line = work._asdict() | {"samples": f"{count} of {len(samples)}"}
+            chosen = samples[:: 1 + len(samples) // _MOST_DESCRIBED]
+            work, count = Counter(map(describe, chosen)).most_common(1)[0]
+            line = work._asdict() | {"samples": f"{count} of {len(chosen)}"}
         times = {"held_ms": round(seconds * 1000), "cpu_ms": round(cpu_seconds * 1000)}
         extra = fields(cause=cause, **times, **line, unreported=self._unreported or None)
         log.warning("the event loop was held, which delays every tenant", extra=extra)
@@ -115,8 +116,8 @@ class LoopWatch(trio.abc.Instrument):
                     self._is_busy.clear()
                     if self._began is not None or self._is_stopped:  # it changed meanwhile
                         self._is_busy.set()
-            elif perf_counter() - began > _COUNTED_SECONDS and len(self._samples) < 10_000:
-                self._samples.append((began, describe(sys._current_frames()[loop_thread])))
+            elif perf_counter() - began > _COUNTED_SECONDS and len(self._samples) < _MOST_SAMPLES:
+                self._samples.append((began, take_stack(loop_thread)))
 
     async def run(self) -> None:
         """Watch until cancelled. The thread ends by itself soon afterwards."""
