@@ -20,6 +20,10 @@ from nimbus.domain.sso.saml_metadata import PROTOCOL, ProviderMetadata
 from nimbus.domain.sso.xml_files import has_long_namespace
 from nimbus.flows.sso.saml_requests import ServiceProvider
 
+_SCHEMA = "saml-schema-protocol-2.0.xsd"
+# libxml2 sets up its schema types at their first use, which can fail if two threads get there.
+XML.validate_xml("<first-use/>", _SCHEMA)
+
 _MOST_TAGS = 10_000
 _MOST_ATTRIBUTES = 64
 _USUAL_PREFIXES = 10
@@ -138,7 +142,7 @@ def _check_layout(document: Any) -> None:
         or XML.query(document, _FORBIDDEN_PARTS)
         or len(XML.query(document, "//xenc:EncryptedKey")) > 4
         or len(XML.query(document, "saml:Assertion | saml:EncryptedAssertion")) != 1
-        or isinstance(XML.validate_xml(document, "saml-schema-protocol-2.0.xsd"), str)
+        or isinstance(XML.validate_xml(document, _SCHEMA), str)
     ):
         raise LoginRefused(_WRAPPED)
 
