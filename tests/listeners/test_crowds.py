@@ -90,17 +90,23 @@ async def test_connections_that_open_and_close_together_are_handled_a_few_at_a_t
 
 @pytest.mark.skipif(not hasattr(select, "epoll"), reason="only epoll tells a hang-up apart")
 async def test_a_request_does_not_wait_behind_a_crowd_of_hang_ups(nimbus, monkeypatch):
-    order = []
-    close, next_head = Transport.close, RequestReader.next_head
-    monkeypatch.setattr(Transport, "close", lambda it: order.append("close") or close(it))
-    monkeypatch.setattr(RequestReader, "next_head", lambda it: order.append(it) or next_head(it))
+    closed, closed_by_answer = [], []
+    close, send = Transport.close, Transport.send_nowait
+
+    def note_answer(transport, data):
+        closed_by_answer.append(len(closed))
+        send(transport, data)
+
+    monkeypatch.setattr(Transport, "close", lambda transport: closed.append(close(transport)))
+    monkeypatch.setattr(Transport, "send_nowait", note_answer)
     with crowd_at(nimbus) as (*leaving, staying):
         await settle()
         for each in leaving:
             each.close()
-        staying.sendall(request_bytes("GET", "/healthz"))
+        staying.sendall(request_bytes("GET", "/healthz") * 2)
         await settle()
-        assert order[1:] == ["close"] * len(leaving)
+        assert len(closed) == len(leaving)
+        assert closed_by_answer[1] < CROWD / 2
 
 
 async def test_connections_that_time_out_together_are_closed_a_few_at_a_time(
