@@ -2,7 +2,7 @@
 
 import json
 import logging
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Awaitable, Callable, Mapping
 from contextlib import suppress
 
 import trio
@@ -42,12 +42,6 @@ _SMALL_ANSWER_BYTES = 32 * KIB
 _BUILDING_WAIT_SECONDS = 10
 
 
-def _lane(exchange: Exchange, access: Access) -> Hashable:
-    if access.who in ("anyone", "metrics"):
-        return address_group(exchange.address)
-    return exchange.caller.credential_id if access.urgent else exchange.caller.lane
-
-
 async def _no_more_input() -> Event:
     """The application's `receive`, which has nothing to give: the middleware has read the body."""
     await trio.sleep_forever()
@@ -65,6 +59,8 @@ class WorkspaceSecurityMiddleware:
         self._refusals = RefusalCounts()
         self._held_refusals = Trickle(per_pass=12)
         self._turnstile = Turnstile(waiting_per_lane=1024)
+        # Apart, or each of a flood's addresses would get as many turns as a whole workspace.
+        self._by_address = Turnstile(waiting_per_lane=1024)
         self._login_line = LoginLine(service)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
@@ -220,13 +216,19 @@ class WorkspaceSecurityMiddleware:
             else:
                 await claim.send(send, event)
 
-        await self._turnstile.pass_through(_lane(exchange, route.access))
+        await self._wait_for_turn(exchange, route.access)
         # A copy, since the exchange refers to its scope, and a cycle waits for the collector.
         scope = {**exchange.scope, ADMITTED: (exchange, route, ids)}
         await self._application(scope, _no_more_input, send_framed)
         if exchange.problem is not None:
             raise exchange.problem
         _log(exchange, logging.INFO, status)
+
+    def _wait_for_turn(self, exchange: Exchange, access: Access) -> Awaitable[None]:
+        if access.who in ("anyone", "metrics"):
+            return self._by_address.pass_through(address_group(exchange.address))
+        caller = exchange.caller
+        return self._turnstile.pass_through(caller.credential_id if access.urgent else caller.lane)
 
     def _claim_of(self, exchange: Exchange) -> Claim:
         if exchange.claim is None:
@@ -292,7 +294,7 @@ class WorkspaceSecurityMiddleware:
         client = exchange.credential() if is_known else address_group(exchange.address)
         if not self._refusals.is_repeated((client, may_hold)):
             with suppress(Problem):  # a log line costs several verdicts
-                await self._turnstile.pass_through(("refused", address_group(exchange.address)))
+                await self._by_address.pass_through(("refused", address_group(exchange.address)))
                 _log(exchange, logging.INFO, problem.status, problem.code)
         elif may_hold and asgi.PIPELINED not in exchange.scope:
             await delay_refusal(self._held_refusals)

@@ -19,6 +19,7 @@ from nimbus.http.listeners.connection import HttpConnection
 from nimbus.http.listeners.port import Port
 from nimbus.http.listeners.sockets import Sockets, open_sockets
 from nimbus.http.listeners.tls import tls_context
+from nimbus.http.request_starts import RequestStarts
 from nimbus.settings.definitions import Settings
 
 
@@ -47,7 +48,10 @@ async def open_server(
         ):
             app, stop, most = create_app(service), trio.Event(), settings.max_connections
             shortcut, budgets = DirectVerdicts(service, app).take, service.part(ByteBudgets)
-            connect = partial(HttpConnection, app, shortcut=shortcut, budgets=budgets)
+            in_turn = RequestStarts(service).in_turn
+            connect = partial(
+                HttpConnection, app, shortcut=shortcut, budgets=budgets, in_turn=in_turn
+            )
             connect_publicly = partial(connect, is_public=True, tls=tls)
             nursery.start_soon(Port(public, connect_publicly, most).serve, stop)
             if fast is not None:

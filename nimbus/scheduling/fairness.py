@@ -125,7 +125,7 @@ class _PassCounter(trio.abc.Instrument):
 _PASS_COUNTER = RunVar[_PassCounter]("pass counter")
 
 
-def _current_pass() -> int:
+def current_pass() -> int:
     try:
         return _PASS_COUNTER.get().count
     except LookupError:
@@ -149,8 +149,8 @@ class Turnstile:
         """The first task of a pass goes on without yielding, unless others are waiting."""
         await self._gate.acquire(lane)
         try:
-            if self._last_used_pass == _current_pass():
+            if self._last_used_pass == current_pass():
                 await checkpoint()
-            self._last_used_pass = _current_pass()
+            self._last_used_pass = current_pass()
         finally:
             self._gate.release(lane)

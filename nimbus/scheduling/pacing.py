@@ -2,13 +2,14 @@
 
 Items differ in cost by a factor of a thousand, so no count of them suits every tenant. Work that
 has used up its turn waits at one turnstile with all other long work. The event loop therefore runs
-one such turn on each pass, however many tasks have long work, and their lanes take turns.
+one such turn on each pass, however many tasks have long work, and their lanes take turns. Work that
+is known only by a client's address has a second turnstile, since a flood can have thousands.
 """
 
 import sys
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from time import perf_counter
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from trio.lowlevel import RunVar, checkpoint
 
@@ -19,15 +20,21 @@ T = TypeVar("T")
 TURN_SECONDS = 0.0005
 """A verdict takes a few passes of the loop, and each pass may hold one such turn."""
 
-_TURNSTILE = RunVar[Turnstile]("turnstile for long work")
+_TURNSTILES = RunVar[tuple[Turnstile, Turnstile]]("turnstiles for long work")
 
 
-def _turnstile() -> Turnstile:
+class Stranger(NamedTuple):
+    """The lane of a client whose workspace is not known."""
+
+    address: Hashable
+
+
+def _turnstile_for(lane: Hashable) -> Turnstile:
     try:
-        return _TURNSTILE.get()
+        turnstiles = _TURNSTILES.get()
     except LookupError:
-        _TURNSTILE.set(turnstile := Turnstile(waiting_per_lane=sys.maxsize))
-        return turnstile
+        _TURNSTILES.set(turnstiles := (Turnstile(sys.maxsize), Turnstile(sys.maxsize)))
+    return turnstiles[type(lane) is Stranger]
 
 
 class Pacer:
@@ -50,7 +57,7 @@ class Pacer:
         """Let others run if this turn is used up. Call it between small steps of the work."""
         if self.is_due:
             await checkpoint()
-            await _turnstile().pass_through(self._lane)
+            await _turnstile_for(self._lane).pass_through(self._lane)
             self._ends_at = perf_counter() + TURN_SECONDS
 
     async def each(self, items: Iterable[T], step: Callable[[T], object]) -> None:

@@ -17,9 +17,11 @@ from h2.connection import H2Connection
 
 from nimbus.http import middleware
 from nimbus.http.guard import held_refusals
+from nimbus.http.listeners.asgi_request import AsgiRequest
 from nimbus.http.listeners.request_reader import RequestReader
 from nimbus.http.listeners.tls import TlsTransport
 from nimbus.http.listeners.transport import Transport
+from nimbus.http.request_starts import STARTS_PER_PASS
 from nimbus.http.wire import asgi
 from nimbus.scheduling import pacing
 from tests.support.clock import jump
@@ -107,6 +109,33 @@ async def test_a_request_does_not_wait_behind_a_crowd_of_hang_ups(nimbus, monkey
         await settle()
         assert len(closed) == len(leaving)
         assert closed_by_answer[1] < CROWD / 2
+
+
+@pytest.mark.skipif(not hasattr(select, "epoll"), reason="elsewhere each socket has a task")
+@pytest.mark.parametrize("sender", ["one workspace", "forgers"])
+async def test_a_crowd_of_requests_starts_a_few_at_a_time_and_another_tenant_goes_in_between(
+    nimbus, monkeypatch, sender
+):
+    busy, quiet = [await (await nimbus.admin()).new_key() for _ in range(2)]
+    order, serve = [], AsgiRequest.serve
+
+    def note_start(request, application, head):
+        order.append(head.by_name[b"authorization"].split()[1].decode())
+        return serve(request, application, head)
+
+    monkeypatch.setattr(AsgiRequest, "serve", note_start)
+    started = CallsByPass(monkeypatch, AsgiRequest, "serve")
+    with crowd_at(nimbus) as (*crowd, last):
+        last.sendall(request_bytes("GET", "/api/v1/auth/me/", quiet.token))  # it is no newcomer
+        await settle()
+        order.clear()
+        for number, each in enumerate(crowd):
+            token = busy.token if sender == "one workspace" else f"{busy.token[:-4]}{number:04}"
+            each.sendall(request_bytes("GET", "/api/v1/auth/me/", token))
+        last.sendall(request_bytes("GET", "/api/v1/auth/me/", quiet.token))
+        await settle()
+        started.expect(CROWD, most_in_a_pass=2 * STARTS_PER_PASS)
+        assert order.index(quiet.token) < 3 * STARTS_PER_PASS
 
 
 async def test_connections_that_time_out_together_are_closed_a_few_at_a_time(

@@ -4,8 +4,8 @@ import pytest
 import trio
 
 from nimbus.scheduling import pacing
-from nimbus.scheduling.fairness import _current_pass
-from nimbus.scheduling.pacing import TURN_SECONDS, Pacer
+from nimbus.scheduling.fairness import current_pass
+from nimbus.scheduling.pacing import TURN_SECONDS, Pacer, Stranger
 
 
 @pytest.fixture
@@ -22,7 +22,7 @@ def spend(monkeypatch):
 
 async def passes_of(lane, costs, spend, log):
     def step(cost):
-        log.append((_current_pass(), lane))
+        log.append((current_pass(), lane))
         spend(cost)
 
     await Pacer(lane).each(costs, step)
@@ -44,3 +44,12 @@ async def test_a_pass_runs_one_turn_and_a_lane_with_many_tasks_gets_no_more(spen
     assert len({number for number, _ in later}) == len(later)
     last_of_single = max(place for place, (_, lane) in enumerate(later) if lane == "single")
     assert last_of_single < 9 * 4  # it would be 9 * 21 if the tasks took turns
+
+
+async def test_a_crowd_of_addresses_takes_no_turns_from_a_workspace(spend):
+    log = []
+    async with trio.open_nursery() as nursery:
+        for lane in [*map(Stranger, range(50)), "workspace"]:
+            nursery.start_soon(passes_of, lane, [1] * 5, spend, log)
+    passes = [number for number, lane in log if lane == "workspace"]
+    assert passes[-1] - passes[0] < 12

@@ -39,6 +39,8 @@ class KnownAddresses:
         self._lookups = Batcher(self._look_up)
         self._places = FairGate(64, waiting_per_lane=1024, most_lanes=100_000, slots_per_lane=4)
         self._known = LruCache[tuple[str, int], _Lookup](10_000)
+        self.recent = LruCache[int, bool](10_000)
+        """Addresses that this node has found to be known, to whichever account."""
         self._failures_clear_at = LruCache[int, float](100_000)
 
     async def _look_up(self, batch: list[_Lookup]) -> None:
@@ -66,6 +68,7 @@ class KnownAddresses:
                     await self._lookups.submit_and_run(lookup)
             if lookup.known_until > now:
                 self._known.put((email, address), lookup)
+                self.recent.put(address, True)
                 return Standing(lookup.workspace_id, is_known=True)
         is_failing = _FAILURES.wait_seconds(self._failures_clear_at.get(address), now)
         return _FAILING if is_failing else _NEW

@@ -19,6 +19,7 @@ from nimbus.domain.records import User
 from nimbus.flows.bulk.announcements import announce
 from nimbus.flows.bulk.clean_up import clean_up_some
 from nimbus.flows.mail.outbox import queue_mail
+from nimbus.flows.service.passwords import Standing
 from nimbus.flows.service.service import Service
 from nimbus.storage.audit.appending import audit_model, audit_row
 from nimbus.storage.drivers.driver import Statement
@@ -164,7 +165,11 @@ async def check_own_password(
     assert caller.email is not None
     lane = ("login", address_group(address))
     return await service.passwords.check(
-        caller.email, password, address, lambda: find_user(service.database, lane, caller.subject)
+        caller.email,
+        password,
+        address,
+        lambda: find_user(service.database, lane, caller.subject),
+        Standing(caller.home_id),
     )
 
 

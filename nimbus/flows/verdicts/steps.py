@@ -88,6 +88,14 @@ class VerdictSteps:
             self._homes[digest] = home_id
         return home_id
 
+    def home_of(self, credential: bytes) -> str | None:
+        """Return the home of a genuine key, or of an access token that was verified before."""
+        if credential.startswith(KEY_MARK):
+            digest = digest_of(credential)
+            return self._homes.get(digest) or self._read_home(credential, digest)
+        claims = self._access_tokens.cached_claims(credential)
+        return None if claims is None else claims.home_id
+
     def begin(self, request: VerdictRequest) -> Step | None:
         """Returns None for an access token that is not cached. Verify it, and call this again."""
         credential, needs, attempt = request.credential, request.needs, request.attempt

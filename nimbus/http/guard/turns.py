@@ -1,11 +1,24 @@
 """Whose turn a request's long work takes."""
 
+from typing import TypeVar
+
+from msgspec import Struct
+
 from nimbus.domain.addresses import address_group
 from nimbus.http.guard.exchange import Exchange
-from nimbus.scheduling.pacing import Pacer
+from nimbus.http.wire.inputs import parse_body
+from nimbus.http.wire.pausing import in_turns
+from nimbus.scheduling.pacing import Pacer, Stranger
+
+S = TypeVar("S", bound=Struct)
 
 
 def pacer_of(exchange: Exchange) -> Pacer:
     """Work is its workspace's, or on a public route its client address's."""
     caller = getattr(exchange, "caller", None)
-    return Pacer(address_group(exchange.address) if caller is None else caller.lane)
+    return Pacer(Stranger(address_group(exchange.address)) if caller is None else caller.lane)
+
+
+async def parse_in_turns(exchange: Exchange, shape: type[S]) -> S:
+    content_type = exchange.headers.get(b"content-type", b"")
+    return await in_turns(pacer_of(exchange), parse_body(shape, exchange.body, content_type))

@@ -12,7 +12,7 @@ from nimbus.http.listeners.response_writer import ResponseWriter
 from nimbus.http.listeners.transport import DISCARDING, Transport
 from nimbus.http.wire import asgi
 from nimbus.http.wire.asgi import Application, Event, Scope
-from nimbus.scheduling.pacing import Pacer
+from nimbus.scheduling.pacing import Pacer, Stranger
 
 log = logging.getLogger(__name__)
 
@@ -120,7 +120,7 @@ class AsgiRequest:
 
     async def _next_body(self) -> bytes:
         if self._reader.has_unparsed_body:
-            self._pacer = self._pacer or Pacer(self._transport.client[0])
+            self._pacer = self._pacer or Pacer(Stranger(self._transport.client[0]))
             await self._pacer.pace()
         else:
             await self._read_more()
@@ -189,6 +189,6 @@ class AsgiRequest:
                 raise asgi.malformed("the connection closed before the request ended")
             self._reader.buffer += data
             # Many clients send a small body after its head, so one read is not paced.
-            self._pacer = self._pacer or Pacer(self._transport.client[0])
+            self._pacer = self._pacer or Pacer(Stranger(self._transport.client[0]))
             return
         raise asgi.arrived_too_slowly()

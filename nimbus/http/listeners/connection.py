@@ -3,9 +3,9 @@
 `Port` accepts a socket and gives its `HttpConnection` a task. Between requests that task is parked,
 and new bytes call `_start_request`, which parses the head. It offers the head to the shortcut,
 which may answer later by a callback of its own, so that the task never wakes. For anything else
-the task is called: it runs the application through an `AsgiRequest`, or passes the connection on
-to HTTP/2. If the connection cannot be reused, the task stops sending, discards input for up to 2 s,
-and closes the socket.
+the task is called in its turn: it runs the application through an `AsgiRequest`, or passes the
+connection on to HTTP/2. If the connection cannot be reused, the task stops sending, discards input
+for up to 2 s, and closes the socket.
 
 A connection may be idle for 75 s, a request has 30 s to arrive, and a blocked write has 30 s.
 
@@ -38,7 +38,7 @@ from nimbus.http.listeners.transport import Transport
 from nimbus.http.wire import asgi
 from nimbus.http.wire.asgi import Application
 from nimbus.http.wire.problems import closing_response
-from nimbus.scheduling.pacing import Pacer
+from nimbus.scheduling.pacing import Pacer, Stranger
 
 log = logging.getLogger(__name__)
 
@@ -47,6 +47,8 @@ Shortcut = Callable[[Head, "HttpConnection"], bool]
 
 If it must wait for I/O first, it calls one of those from a job that it gives to `run_in_task`.
 """
+InTurn = Callable[[Head, str, Callable[[], None]], None]
+"""Takes a head and its peer's address, and calls back when the task may serve the request."""
 
 _LAST_HEAD_SECONDS = 1
 _AT_NEXT_CHECK = -math.inf  # leaves the reading of the clock to the port's check, once a second
@@ -61,6 +63,7 @@ class HttpConnection:
         *,
         shortcut: Shortcut | None = None,
         budgets: ByteBudgets | None = None,
+        in_turn: InTurn = lambda head, host, start: start(),
         is_public: bool = False,
         tls: ssl.SSLContext | None = None,
     ) -> None:
@@ -68,6 +71,7 @@ class HttpConnection:
         self._application = application
         self._shortcut = shortcut
         self._budgets = budgets
+        self._in_turn = in_turn
         self._is_public = is_public
         self._transport = TlsTransport(peer, client, tls) if tls else Transport(peer, client)
         self._reader = RequestReader(is_lenient=is_public)
@@ -76,7 +80,7 @@ class HttpConnection:
         self._http2: http2.Http2Connection | None = None
         self.host = client[0]
         self.address = parse_address(self.host)
-        self._pacer = Pacer(self.host)
+        self._pacer = Pacer(Stranger(self.host))
         self.deadline = math.inf
         # The state of the current request:
         self._head: Head | None = None
@@ -212,15 +216,16 @@ class HttpConnection:
                 reader.buffer = data
             head = self._head = reader.next_head()
             self.deadline = _AT_NEXT_CHECK
-            if not (
-                head is not None
-                and self._shortcut is not None
+            if head is None:
+                self._call_task()
+            elif not (
+                self._shortcut is not None
                 and head.keep_alive
                 and not reader.in_body
                 and not (self._is_public and b"upgrade" in head.by_name)
                 and self._shortcut(head, self)
             ):
-                self._call_task()
+                self._in_turn(head, self.host, self._call_task)
         except (Problem, OSError) as failure:
             self._call_task(failure)
         except Exception:
@@ -245,8 +250,9 @@ class HttpConnection:
 
     def hand_over(self, application: Application) -> None:
         """Have the task answer the shortcut's request, by running this application for it."""
+        assert self._head is not None
         self._application_for_head = application
-        self._call_task()
+        self._in_turn(self._head, self.host, self._call_task)
 
     def run_in_task(self, job: Callable[[], Awaitable[None]]) -> None:
         self._job = job

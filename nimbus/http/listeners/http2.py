@@ -36,7 +36,7 @@ from nimbus.http.wire import asgi
 from nimbus.http.wire.asgi import Application, Event, Scope, Send
 from nimbus.http.wire.problems import render_problem
 from nimbus.logs import fields
-from nimbus.scheduling.pacing import Pacer
+from nimbus.scheduling.pacing import Pacer, Stranger
 
 log = logging.getLogger(__name__)
 
@@ -280,7 +280,7 @@ class Http2Connection:
 
     async def _read(self) -> None:
         frames, claim, protocol = self.frames, self._claim, self._protocol
-        pacer = Pacer(self._transport.client[0])
+        pacer = Pacer(Stranger(self._transport.client[0]))
         try:
             while not self._is_closed:
                 if frames.has_frame():

@@ -50,6 +50,7 @@ class PortableWatch:
 
 if sys.platform == "linux":
     _READS_PER_PASS = 64
+    _FIRST_READS_PER_PASS = 16
     _HANG_UPS_PER_PASS = 8
     _MOST_POLLS_PER_PASS = 16
 
@@ -57,41 +58,48 @@ if sys.platform == "linux":
         def __init__(self) -> None:
             self.epoll = select.epoll()
             self.by_descriptor: dict[int, OnEvent] = {}
+            self.never_read: set[int] = set()
+            self._first_reads: deque[tuple[int, OnEvent]] = deque()
             self._hung_up: deque[tuple[int, OnEvent]] = deque()
 
         async def dispatch(self) -> None:
             with self.epoll:
                 while True:
-                    if self._dispatch_reads() | self._dispatch_hang_ups():
+                    is_busy = self._dispatch_reads()
+                    if self._first_reads or self._hung_up:
+                        self._dispatch_some(self._first_reads, _FIRST_READS_PER_PASS, False)
+                        self._dispatch_some(self._hung_up, _HANG_UPS_PER_PASS, True)
+                        is_busy = True
+                    if is_busy:
                         await trio.lowlevel.checkpoint()
                     else:
                         await trio.lowlevel.wait_readable(self.epoll)
 
         def _dispatch_reads(self) -> bool:
-            """Hang-ups are put aside, so that no request waits behind thousands of them."""
+            """Hang-ups and first reads come in thousands, so they are put aside for the others."""
             by_descriptor, only_readable = self.by_descriptor, select.EPOLLIN
-            room = _READS_PER_PASS
+            room, never_read = _READS_PER_PASS, self.never_read
             for _ in range(_MOST_POLLS_PER_PASS):
                 events = self.epoll.poll(0, room)
                 is_all = len(events) < room
                 for descriptor, flags in events:
-                    if flags == only_readable:
+                    if flags != only_readable:
+                        self._hung_up.append((descriptor, by_descriptor[descriptor]))
+                    elif descriptor in never_read:
+                        self._first_reads.append((descriptor, by_descriptor[descriptor]))
+                    else:
                         room -= 1
                         by_descriptor[descriptor](False)
-                    else:
-                        self._hung_up.append((descriptor, by_descriptor[descriptor]))
                 if is_all or not room:
                     break
             return room < _READS_PER_PASS
 
-        def _dispatch_hang_ups(self) -> bool:
-            if not self._hung_up:
-                return False
-            for _ in range(min(len(self._hung_up), _HANG_UPS_PER_PASS)):
-                descriptor, on_event = self._hung_up.popleft()
+        def _dispatch_some(self, aside: deque[tuple[int, OnEvent]], most: int, ended: bool) -> None:
+            for _ in range(min(len(aside), most)):
+                descriptor, on_event = aside.popleft()
                 if self.by_descriptor.get(descriptor) is on_event:  # else it was closed meanwhile
-                    on_event(True)
-            return True
+                    self.never_read.discard(descriptor)
+                    on_event(ended)
 
     _POLLER = RunVar[_Poller | None]("poller", None)
 
@@ -103,6 +111,7 @@ if sys.platform == "linux":
                 spawn_system_task(poller.dispatch)
             poller.epoll.register(peer, select.EPOLLIN | select.EPOLLRDHUP | select.EPOLLET)
             poller.by_descriptor[peer.fileno()] = on_event
+            poller.never_read.add(peer.fileno())
             self._poller, self._socket = poller, peer
             self.receive = peer.recv
 

@@ -11,7 +11,7 @@ from hypercorn import Config
 from nimbus.domain.errors import SetupError
 from nimbus.http.listeners.transport import RECEIVE_BYTES, Transport
 from nimbus.http.wire import asgi
-from nimbus.scheduling.pacing import Pacer
+from nimbus.scheduling.pacing import Pacer, Stranger
 
 _ENCRYPTED_AT_ONCE = 16 * 1024  # OpenSSL's buffer never shrinks, so it is kept this small
 
@@ -50,7 +50,7 @@ class TlsTransport(Transport):
         super().__init__(peer, client)
 
     async def negotiate(self) -> str | None:
-        pacer = Pacer(("handshake", self.client[0]))
+        pacer = Pacer(Stranger(("handshake", self.client[0])))
         with trio.move_on_after(asgi.ARRIVAL_SECONDS):
             while not self._try_handshake():
                 await self.flush()

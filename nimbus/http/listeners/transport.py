@@ -9,11 +9,11 @@ from trio.lowlevel import Abort, Task, checkpoint, current_task, reschedule, wai
 
 from nimbus.http.listeners import socket_polling
 from nimbus.http.wire import asgi
-from nimbus.scheduling.pacing import Pacer
+from nimbus.scheduling.pacing import Pacer, Stranger
 
 RECEIVE_BYTES = 16 * 1024
 _FIRST_RECEIVE_BYTES = 2048  # a head, but little body: a crowd of new connections has to wait
-DISCARDING = "discarding"
+DISCARDING = Stranger("discarding")
 """The one lane in which all unwanted input is read."""
 
 

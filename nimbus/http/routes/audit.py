@@ -18,9 +18,9 @@ from nimbus.flows.service.audit_entries import AuditEntry
 from nimbus.http.guard.access import ADMINS, OPERATOR
 from nimbus.http.guard.exchange import Exchange
 from nimbus.http.guard.routing import Raw, Reply, RouteGroup
+from nimbus.http.guard.turns import parse_in_turns
 from nimbus.http.routes.audit_export import Format, download
-from nimbus.http.wire import formats
-from nimbus.http.wire.inputs import NoFields, parse_id, read_fields, read_query
+from nimbus.http.wire.inputs import NoFields, parse_id, read_query
 from nimbus.http.wire.paging import Page
 from nimbus.http.wire.periods import Since, Until, period_bounds
 from nimbus.scheduling.pacing import Pacer
@@ -139,7 +139,7 @@ _FILE = Raw(bytes, ExportQuery)
 @operator_routes.add("GET", "/workspaces/<workspace_id>/audit-log/export/", OPERATOR, raw=_FILE)
 async def export_audit_log(exchange: Exchange) -> Reply:
     """Streams the entries, newest first. If the export fails midway, the download is aborted."""
-    read_fields(NoFields, formats.decode(exchange.body, exchange.headers.get(b"content-type", b"")))
+    await parse_in_turns(exchange, NoFields)
     return await export(exchange, read_query(ExportQuery, exchange.scope["query_string"]))
 
 

@@ -14,8 +14,9 @@ from nimbus.flows.service.service import Service
 from nimbus.http.guard.access import OPERATOR
 from nimbus.http.guard.exchange import Exchange
 from nimbus.http.guard.routing import Raw, Reply, RouteGroup
-from nimbus.http.wire import formats, spreadsheets
-from nimbus.http.wire.inputs import NoFields, read_fields, read_query
+from nimbus.http.guard.turns import parse_in_turns
+from nimbus.http.wire import spreadsheets
+from nimbus.http.wire.inputs import NoFields, read_query
 from nimbus.http.wire.periods import Month, days_of_month
 from nimbus.http.wire.spreadsheets import csv_lines, json_cell, text_cell
 from nimbus.scheduling.pacing import Pacer
@@ -75,7 +76,7 @@ async def _pieces(service: Service, days: range, month: str) -> AsyncGenerator[b
 @routes.add("GET", "/usage/", OPERATOR, raw=Raw(bytes, BillingQuery))
 async def export_usage_for_billing(exchange: Exchange) -> Reply:
     """Streams a row for each workspace. If the export fails midway, the download is aborted."""
-    read_fields(NoFields, formats.decode(exchange.body, exchange.headers.get(b"content-type", b"")))
+    await parse_in_turns(exchange, NoFields)
     query, service = read_query(BillingQuery, exchange.scope["query_string"]), exchange.service
     days = days_of_month(query.month, service.clock())
     month = f"{date_of(days.start):%Y-%m}"

@@ -26,10 +26,9 @@ from nimbus.http.guard.access import ADMINISTRATION
 from nimbus.http.guard.exchange import Exchange
 from nimbus.http.guard.pages import page_of
 from nimbus.http.guard.routing import TIER_REQUIRED, Raw, RouteGroup
-from nimbus.http.guard.turns import pacer_of
-from nimbus.http.wire.inputs import Name, given_fields, parse_body, read_query
+from nimbus.http.guard.turns import parse_in_turns
+from nimbus.http.wire.inputs import Name, given_fields, read_query
 from nimbus.http.wire.paging import Page, PageQuery
-from nimbus.http.wire.pausing import in_turns
 
 routes = RouteGroup()
 
@@ -166,7 +165,7 @@ async def _read_body(exchange: Exchange, shape: type[B], **implied_by_a_file: An
         return shape(metadata_xml=decode_xml(exchange.body), **query, **implied_by_a_file)
     if query:
         raise invalid(next(iter(query)), "give it in the body, unless that is a metadata file.")
-    return await in_turns(pacer_of(exchange), parse_body(shape, exchange.body, content_type))
+    return await parse_in_turns(exchange, shape)
 
 
 async def add_connection(exchange: Exchange, body: NewConnectionBody) -> ConnectionView:
