@@ -4,6 +4,7 @@ import json
 
 import pytest
 
+from nimbus.actors.cluster.state_sync import StateSync
 from nimbus.actors.state import loading
 from nimbus.flows.bulk import announcements, slices
 from nimbus.storage.database import Database
@@ -192,8 +193,9 @@ async def test_withdrawing_a_grant_ends_that_apps_sessions_alone(
         assert await verdicts(nimbus, [admin.token, spared.token]) == {"admitted"}
 
     await holds_across_a_restart(nimbus, check)
+    expect(await admin.post("auth/logout-all/"), 204)  # its slices write no audit rows
     await resume(nimbus)
-    await check()
+    assert await nimbus.rows("SELECT 1 FROM sessions") == []
     assert len(await audited(nimbus, "session.ended")) == MANY + 1
 
 
@@ -230,6 +232,8 @@ async def test_a_deleted_workspace_is_gone_at_once_and_leaves_no_row(
     for number in range(6):
         expect(await admin.post("contacts/", {"email": f"{number}@example.com"}), 201)
     expect(await admin.post("invitations/", {"email": "new@example.com", "role": "member"}), 201)
+    for _ in range(2):
+        assert len(expect(await abroad.verify(), 200)["workspaces"]) == 2
     leaver = await nimbus.member(home)
     unlogged = await leaver.new_key(scopes=["contacts:read"])
     tokens = [admin.token, *(await copy_key(nimbus, key, MANY)).values()]
@@ -240,6 +244,8 @@ async def test_a_deleted_workspace_is_gone_at_once_and_leaves_no_row(
     async def check():
         assert await verdicts(nimbus, tokens) == {"token_revoked"}
         expect(await key.verify(workspace=other), 401, "token_revoked")
+        for _ in range(2):
+            assert expect(await abroad.verify(), 200)["workspaces"] == [other]
         expect(await abroad.verify(workspace=home), 403, "workspace_forbidden")
         expect(await nimbus.try_login(admin.email, workspace_id=home), 403)
         expect(await nimbus.operator.get(f"operator/workspaces/{home}/"), 404)
@@ -250,7 +256,6 @@ async def test_a_deleted_workspace_is_gone_at_once_and_leaves_no_row(
     await holds_across_a_restart(nimbus, check)
     await resume(nimbus)
     await check()
-    assert expect(await abroad.get("auth/me/"), 200)["workspaces"] == [other]
     assert not expect(await abroad.get(owned["path"]), 200)["active"]
     assert [row[0] for row in await audited(nimbus, "api_key.revoked")] == [unlogged.id]
     for table in ("members", "sessions", "api_keys", "contacts", "invitations", "events"):
@@ -335,3 +340,27 @@ async def test_a_change_to_a_user_reads_their_memberships_once_not_once_for_each
     expect(await sessions[0].post("auth/logout-all/"), 204)
     assert await verdicts(nimbus, tokens) == {"token_revoked"}
     assert len(homes) < len(memberships_read) <= 8 * len(homes)
+
+
+@pytest.mark.deployments("cluster")
+async def test_a_node_that_is_just_reading_a_new_members_session_learns_that_it_has_ended(
+    nimbus, admin, monkeypatch
+):
+    user, behind = await nimbus.user(), nimbus.servers[1].service
+    expect(await nimbus.on(1, admin).verify(), 200)
+    monkeypatch.setattr(type(nimbus), "url", nimbus.servers[0].fast_url)
+    await nimbus.join(admin.home, user["id"], "admin")
+    session, real = await nimbus.log_in(user["email"]), StateSync._read
+
+    async def overtaken(*arguments):
+        monkeypatch.setattr(StateSync, "_read", real)
+        rows = await real(*arguments)
+        assert rows["ses_"]
+        expect(await session.post("auth/logout-all/"), 204)
+        await behind.workspaces.feed.sync()
+        return rows
+
+    monkeypatch.setattr(StateSync, "_read", overtaken)
+    expect(await nimbus.on(1, admin).verify(), 200)
+    assert StateSync._read is real
+    expect(await nimbus.on(1, session).verify(), 401, "token_revoked")

@@ -233,7 +233,7 @@ async def test_the_file_is_private_and_replaces_only_an_earlier_backup(tmp_path,
     await make_database(source, spent("one"))
     await operate(source, "backup", file)
     output = capsys.readouterr()
-    assert json.loads(output.out)["rows"] == 1 + len(schema.known_migrations())
+    assert json.loads(output.out)["rows"] == 2 + len(schema.known_migrations())  # and the epoch
     assert "master key is not in the backup" in output.err
     await operate(source, "backup", file)
     assert file.stat().st_mode & 0o777 == 0o600

@@ -27,7 +27,7 @@ from nimbus.domain.limits.bucket import LimitStatus, Meter
 from nimbus.domain.limits.charging import Charge
 from nimbus.domain.limits.plans import Due
 from nimbus.domain.limits.usage import Tallies
-from nimbus.storage.cluster.change_feed import EVERYTHING, Changed
+from nimbus.storage.cluster.change_feed import DELETED, EVERYTHING, Changed
 from nimbus.storage.cluster.redis_buckets import BucketStore
 
 R = TypeVar("R")
@@ -82,7 +82,10 @@ class ClusterWorkspaces(Workspaces):
 
     def _note_change(self, changed: Changed) -> None:
         homes = [changed.workspace_id]
-        if changed.workspace_id.startswith("usr_"):
+        if changed.workspace_id == DELETED:
+            for workspace_id in changed.subjects:
+                self._context.accounts.deleted.add(workspace_id)
+        elif changed.workspace_id.startswith("usr_"):
             homes = self._context.accounts.holders_of(user_id := changed.workspace_id)
             if user_id in changed.subjects:
                 self._context.accounts.note_change(user_id)

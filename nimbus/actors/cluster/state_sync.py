@@ -86,6 +86,9 @@ class StateSync:
         return rows
 
     async def _apply(self, state: WorkspaceState, subjects: Collection[str]) -> None:
+        # Held before any session is read, or this actor could miss the news that it has ended.
+        hold = self._context.accounts.hold
+        users = [hold(user_id, state.id) for user_id in _of_kind("usr_", subjects)]
         rows = await self._read(state.id, subjects)
         if "ws" in rows:
             state.put_workspace(next(iter(WORKSPACES.parse(rows["ws"])), None))
@@ -95,7 +98,7 @@ class StateSync:
             state.subscriptions = parse_subscriptions_of(state.id, rows[WEBHOOKS_SUBJECT])
         loader, pacer = Loader(self._context, state), Pacer(state.id)
         roles = {row[0]: row[1] for row in rows.get("usr_", ())}
-        await loader.put_people({each: roles.get(each) for each in _of_kind("usr_", subjects)})
+        await loader.put_people({each.user_id: roles.get(each.user_id) for each in users})
         sessions, keys = rows.get("ses_", ()), rows.get("key_", ())
         state.drop_sessions({*_of_kind("ses_", subjects)} - {row[0] for row in sessions})
         state.drop_keys({*_of_kind("key_", subjects)} - {row[0] for row in keys})
@@ -105,8 +108,8 @@ class StateSync:
             await loader.reload_sessions_of(subject.removeprefix(SESSIONS_OF))
         for subject in _of_kind(KEYS_OF, subjects):
             await loader.reload_keys_of(subject.removeprefix(KEYS_OF))
-        for user_id in _of_kind("usr_", subjects):
-            state.forget_if_gone(user_id)
+        for each in users:
+            state.forget_if_gone(each.user_id)
 
     async def catch_up(self, state: WorkspaceState) -> None:
         """Apply the noted changes. If this raises, the caller must drop the state."""

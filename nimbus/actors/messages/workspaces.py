@@ -69,4 +69,5 @@ class DeleteWorkspace(Change[None]):
         kept = {name: getattr(workspace, name) for name in KEPT_FOR_BILLING}
         draft.audit("workspace.deleted", workspace.id, **kept)
         draft.then(partial(draft.state.put_workspace, None))
+        draft.then(partial(draft.state.deleted.add, workspace.id))
         draft.then_load(lambda _: draft.state.free_dropped())

@@ -6,6 +6,7 @@ copy, a change to a user in 1,000 workspaces would make 1,000 actors read 1,000 
 actors share one `Account`, which they only read, and a change to it is one query.
 """
 
+from collections import OrderedDict
 from collections.abc import Hashable, Iterable, Sequence
 from weakref import WeakValueDictionary
 
@@ -20,6 +21,7 @@ from nimbus.storage.drivers.driver import Row
 from nimbus.storage.tables.members import profiles_of
 
 _USERS_PER_READ = 48
+_MOST_DELETIONS = 10_000
 
 
 class Profile(Struct, frozen=True, gc=False):
@@ -40,15 +42,41 @@ class Account(Struct, weakref=True, eq=False):
     reading: trio.Event | None = None
 
 
+class DeletedWorkspaces:
+    """The latest deletions. Profiles list such a workspace until its members' rows are gone."""
+
+    def __init__(self) -> None:
+        self.ids = OrderedDict[str, None]()
+        self.count = 0
+
+    def add(self, workspace_id: str) -> None:
+        self.ids[workspace_id] = None
+        self.count += 1
+        if len(self.ids) > _MOST_DELETIONS:
+            self.ids.popitem(last=False)
+
+    def left_of(self, profile: Profile) -> tuple[str, ...]:
+        if profile.roles.keys().isdisjoint(self.ids.keys()):
+            return profile.workspaces
+        return tuple(each for each in profile.workspaces if each not in self.ids)
+
+
 class Accounts:
     def __init__(self, database: Database) -> None:
         self._database = database
         self._generation = database.generation
         self._accounts = WeakValueDictionary[str, Account]()
+        self._deleted = DeletedWorkspaces()
+
+    @property
+    def deleted(self) -> DeletedWorkspaces:
+        self._held()
+        return self._deleted
 
     def _held(self) -> WeakValueDictionary[str, Account]:
         if self._generation != self._database.generation:  # every actor will reload, too
             self._generation, self._accounts = self._database.generation, WeakValueDictionary()
+            self._deleted = DeletedWorkspaces()
         return self._accounts
 
     def hold(self, user_id: str, workspace_id: str) -> Account:

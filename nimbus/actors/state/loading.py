@@ -172,5 +172,6 @@ class Loader:
 
 async def load_state(context: ActorContext, workspace_id: str, ledger: Ledger) -> WorkspaceState:
     state = WorkspaceState(workspace_id, ledger, context.scopes, context.plans)
+    state.deleted = context.accounts.deleted
     await Loader(context, state).load_all()
     return state

@@ -7,7 +7,7 @@ from typing import Any
 from msgspec import Struct
 from msgspec.structs import replace
 
-from nimbus.actors.state.accounts import Account, Profile
+from nimbus.actors.state.accounts import Account, DeletedWorkspaces, Profile
 from nimbus.actors.state.ledger import Ledger
 from nimbus.domain import errors
 from nimbus.domain.access.callers import Caller
@@ -61,6 +61,7 @@ class LiveSession(Payer, gc=False):
     caller: Caller
     person: Person
     profile: Profile
+    deletions: int
     known_scopes: Scopes
 
 
@@ -102,6 +103,7 @@ class WorkspaceState:
         self.id = workspace_id
         self._only_home = (workspace_id,)
         self.ledger = ledger
+        self.deleted = DeletedWorkspaces()  # loading puts the node's own here
         self.workspace: Workspace | None = None  # None if it was deleted
         self.policy = Policy()
         self.limits = WorkspaceLimits.of(None, plans)
@@ -213,7 +215,9 @@ class WorkspaceState:
         person = self.people.get(user_id) if user_id else None
         if person is None or (profile := person.account.profile).disabled:
             return None
-        return person.role if workspace_id == self.id else profile.roles.get(workspace_id)
+        if workspace_id == self.id:
+            return person.role
+        return None if workspace_id in self.deleted.ids else profile.roles.get(workspace_id)
 
     def is_member(self, user_id: str) -> bool:
         """This is true of a disabled member too, but not of one whose account was deleted."""
@@ -243,6 +247,7 @@ class WorkspaceState:
             and live.caller.session is session
             and live.person is person
             and live.profile is live.person.account.profile
+            and live.deletions == self.deleted.count
             and live.workspace is self.workspace
             and live.known_scopes is self.scopes.known
         ):
@@ -259,12 +264,14 @@ class WorkspaceState:
             self.id,
             session.scopes,
             self.scopes.within_role(session.scopes, role),
-            self._only_home if session.is_confined else profile.workspaces,
+            self._only_home if session.is_confined else self.deleted.left_of(profile),
             session,
             self.limits.plan,
             self.metadata,
         )
-        live = LiveSession(caller, person, profile, self.scopes.known, workspace=self.workspace)
+        live = LiveSession(
+            caller, person, profile, self.deleted.count, self.scopes.known, workspace=self.workspace
+        )
         self._live_sessions[session_id] = live
         return live
 

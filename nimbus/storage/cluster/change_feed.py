@@ -26,6 +26,8 @@ from nimbus.storage.drivers.driver import Statement
 
 EVERYTHING = "*"
 """As a subject, it means too many to list. As a workspace, it marks where rows were pruned."""
+DELETED = "deleted"
+"""In place of a workspace, for rows whose subjects are deleted workspaces."""
 WEBHOOKS_SUBJECT = "webhooks"
 KEYS_OF, SESSIONS_OF = "keys:", "sessions:"
 """Before an id, these name all the keys or sessions that a bulk change has covered."""
@@ -44,7 +46,9 @@ FEEDS = {
     "bulk_changes": "SELECT {row}.owner_id, CASE WHEN {row}.kind = 'delete' THEN ''"
     " WHEN {row}.kind IN ('revoke_keys', 'set_creator_role') THEN"
     f" '{KEYS_OF}' ELSE '{SESSIONS_OF}' END || {{row}}.subject"
-    " WHERE {row}.kind NOT IN ('announce', 'drop_links')",
+    " WHERE {row}.kind NOT IN ('announce', 'drop_links')"
+    f" UNION SELECT '{DELETED}', {{row}}.subject"
+    " WHERE {row}.kind = 'delete' AND {row}.subject LIKE 'ws%'",
 }
 """For each table that nodes cache, a query for the workspaces and subjects that a row affects."""
 

@@ -82,8 +82,13 @@ def deletion_of(id_column: str) -> str:
     return f"FROM bulk_changes AS bulk WHERE bulk.subject = {id_column} AND bulk.kind = 'delete'"
 
 
+def none_of(changes: str) -> str:
+    """With NOT EXISTS, PostgreSQL expects one row to be left, and sorts all rows for each page."""
+    return f"(EXISTS (SELECT 1 {changes})) IS FALSE"
+
+
 def not_deleted(*id_columns: str) -> str:
-    return " AND ".join(f"NOT EXISTS (SELECT 1 {deletion_of(each)})" for each in id_columns)
+    return " AND ".join(none_of(deletion_of(each)) for each in id_columns)
 
 
 async def owners_with_work(database: Database) -> list[str]:

@@ -8,6 +8,7 @@ from nimbus.domain.ids import is_id
 from nimbus.storage.database import Database
 from nimbus.storage.drivers.driver import Statement, placeholders
 from nimbus.storage.table import Table, Window
+from nimbus.storage.tables.sessions import SESSIONS
 
 APPS = Table("oauth_apps", OAuthApp, json_columns=["redirect_uris", "scopes"])
 
@@ -35,8 +36,8 @@ def require_app(app_id: str) -> Statement:
 
 
 async def homes_of_app(database: Database, app_id: str) -> list[str]:
-    query = Statement("SELECT DISTINCT workspace_id FROM sessions WHERE app_id = $1", (app_id,))
-    return [row[0] for row in await database.read("operator", query)]
+    sql = f"SELECT DISTINCT workspace_id FROM {SESSIONS.source} WHERE app_id = $1"
+    return [row[0] for row in await database.read("operator", Statement(sql, (app_id,)))]
 
 
 def insert_code(

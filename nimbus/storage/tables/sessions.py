@@ -8,22 +8,29 @@ from nimbus.domain.records import Session
 from nimbus.storage.database import Database
 from nimbus.storage.drivers.driver import Statement, changed_meanwhile, placeholders
 from nimbus.storage.table import Table, Window
-from nimbus.storage.tables.bulk_changes import EPOCH, BulkChange, begin, covering, not_deleted
+from nimbus.storage.tables.bulk_changes import (
+    EPOCH,
+    BulkChange,
+    begin,
+    covering,
+    none_of,
+    not_deleted,
+)
+
+_SUBJECT_COLUMNS = {"usr": "user_id", "app": "app_id", "sso": "connection_id"}
 
 
-def _not_ended_by(column: str) -> str:
-    return (
-        f"NOT EXISTS (SELECT 1 {covering('end_sessions', 'sessions', column)}"
-        " AND bulk.kept_id <> sessions.id AND (bulk.app_id = '' OR bulk.app_id = sessions.app_id))"
+def _not_ended(by_a_change_that: str = "TRUE") -> str:
+    return " AND ".join(
+        none_of(
+            f"{covering('end_sessions', 'sessions', column)} AND bulk.kept_id <> sessions.id"
+            f" AND (bulk.app_id = '' OR bulk.app_id = sessions.app_id) AND {by_a_change_that}"
+        )
+        for column in _SUBJECT_COLUMNS.values()
     )
 
 
-IS_LIVE = " AND ".join(
-    [
-        *map(_not_ended_by, ("user_id", "app_id", "connection_id")),
-        not_deleted("sessions.workspace_id"),
-    ]
-)
+IS_LIVE = f"{_not_ended()} AND {not_deleted('sessions.workspace_id')}"
 HAS_TWO_FACTOR = (
     "(two_factor AND (connection_id IS NOT NULL"
     f" OR NOT EXISTS (SELECT 1 {covering('clear_two_factor', 'sessions', 'user_id')})))"
@@ -40,7 +47,7 @@ SESSIONS = Table(
 
 def _column_for(subject: str) -> str:
     """Return the column of a session that holds the id of this user, app or SSO connection."""
-    return {"usr": "user_id", "app": "app_id", "sso": "connection_id"}[subject[:3]]
+    return _SUBJECT_COLUMNS[subject[:3]]
 
 
 def live_sessions(workspace_id: str, now: float) -> Statement:
@@ -82,7 +89,9 @@ def end_sessions_of(
 
 
 def sessions_covered_by(change: BulkChange) -> Statement:
+    """Leave out those that an earlier change has ended, and is yet to write audit rows for."""
     condition = f"{_column_for(change.subject)} = $1 AND epoch < $2 AND id <> $3"
+    condition += f" AND {_not_ended('bulk.number < $2 AND bulk.audit IS NOT NULL')}"
     arguments = [change.subject, change.number, change.kept_id]
     home_id = "" if change.owner_id == change.subject else change.owner_id
     for column, value in (("workspace_id", home_id), ("app_id", change.app_id)):

@@ -61,6 +61,8 @@ _SESSION_SETTINGS = settings_sql(
     {
         # Shorter than our own timeout, so a slow statement costs neither connection nor lock.
         "statement_timeout": "10s",
+        # Compiling a statement can take 100 ms, for which a write would hold up all the others.
+        "jit": "off",
         # These free the lock of a vanished machine, well after a live one would have noticed.
         "tcp_keepalives_idle": "20",
         "tcp_keepalives_interval": "5",
