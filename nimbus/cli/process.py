@@ -15,6 +15,7 @@ _YOUNG_OBJECTS = 3000
 _YOUNG_INTERVAL_SECONDS = 0.005
 _BLOCKS_INTERVAL_SECONDS = 5
 _LEAST_GROWTH_BLOCKS = 1_500_000  # about 150 MB, which is more than 10,000 connections take
+_LEAST_FULL_SECONDS, _FULL_SHARE_OF_TIME = 60, 1 / 10_000
 _NEVER = 2**31 - 1
 
 
@@ -31,6 +32,10 @@ async def cancel_on_signal(signals: AsyncIterator[int], scope: trio.CancelScope)
     scope.cancel()
 
 
+def _peak_memory() -> int:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
 class _ShortCollections(trio.abc.Instrument):
     """Collects young objects while they are few, and old ones only when memory has really grown.
 
@@ -41,7 +46,13 @@ class _ShortCollections(trio.abc.Instrument):
 
     def __init__(self) -> None:
         self._count_young_at = self._count_blocks_at = 0.0
-        self._blocks_after_full = sys.getallocatedblocks()
+        self._note_full_collection(0)
+
+    def _note_full_collection(self, seconds: float) -> None:
+        self._blocks_after_full, self._peak_after_full = sys.getallocatedblocks(), _peak_memory()
+        self._affordable_at = perf_counter() + max(
+            _LEAST_FULL_SECONDS, seconds / _FULL_SHARE_OF_TIME
+        )
 
     def before_io_wait(self, timeout: float) -> None:
         if (now := perf_counter()) < self._count_young_at:
@@ -53,9 +64,13 @@ class _ShortCollections(trio.abc.Instrument):
         if now >= self._count_blocks_at:
             self._count_blocks_at = now + _BLOCKS_INTERVAL_SECONDS
             growth = sys.getallocatedblocks() - self._blocks_after_full
-            if growth > max(self._blocks_after_full, _LEAST_GROWTH_BLOCKS):
+            has_doubled = growth > max(self._blocks_after_full, _LEAST_GROWTH_BLOCKS)
+            # A few blocks of garbage can hold many bytes, which only the process's size shows.
+            if has_doubled or (
+                now >= self._affordable_at and _peak_memory() > self._peak_after_full
+            ):
                 gc.collect()
-                self._blocks_after_full = sys.getallocatedblocks()
+                self._note_full_collection(perf_counter() - now)
 
 
 def shorten_pauses() -> None:

@@ -42,6 +42,11 @@ _SMALL_ANSWER_BYTES = 32 * KIB
 _BUILDING_WAIT_SECONDS = 10
 
 
+def _is_admin_managing(exchange: Exchange, access: Access) -> bool:
+    caller = exchange.caller
+    return access.needs.for_management and caller.type == "user" and caller.is_admin
+
+
 async def _no_more_input() -> Event:
     """The application's `receive`, which has nothing to give: the middleware has read the body."""
     await trio.sleep_forever()
@@ -95,10 +100,14 @@ class WorkspaceSecurityMiddleware:
         """Call this only once the request is admitted: a refused one can name any workspace."""
         if access.who == "anyone":
             exchange.claim = self._budgets.for_address(exchange.address)
+        elif access.who == "gateway":
+            exchange.claim = self._budgets.for_gateway()
+        elif access.who == "metrics":
+            exchange.claim = self._budgets.for_workspace(access.who)
+        elif _is_admin_managing(exchange, access):
+            exchange.claim = self._budgets.for_admin(exchange.caller.lane)
         else:
-            has_caller = access.who not in ("gateway", "metrics")
-            lane = exchange.caller.lane if has_caller else access.who
-            exchange.claim = self._budgets.for_workspace(lane)
+            exchange.claim = self._budgets.for_workspace(exchange.caller.lane)
         return exchange.claim
 
     async def _serve(self, exchange: Exchange, receive: Receive, send: Send) -> None:
@@ -171,7 +180,8 @@ class WorkspaceSecurityMiddleware:
         self, exchange: Exchange, route: Route, ids: Mapping[str, str], send: Send
     ) -> None:
         """Build two at a time for a workspace, since an answer's size is known only afterwards."""
-        lane, claim, is_building = exchange.caller.lane, self._claim_of(exchange), False
+        lane = exchange.caller.lane, _is_admin_managing(exchange, route.access)
+        claim, is_building = self._claim_of(exchange), False
 
         def end_turn() -> None:
             nonlocal is_building

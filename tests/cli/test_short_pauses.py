@@ -58,3 +58,17 @@ async def test_old_cycles_are_collected_once_memory_has_doubled(monkeypatch, sca
     held += range(enough)
     collector.before_io_wait(0)
     assert not is_held()
+
+
+async def test_a_few_old_cycles_are_collected_once_the_process_has_grown(monkeypatch, scanned):
+    monkeypatch.setattr(process, "_BLOCKS_INTERVAL_SECONDS", 0)
+    monkeypatch.setattr(process, "_LEAST_FULL_SECONDS", 0)
+    monkeypatch.setattr(process, "_peak_memory", lambda: 1)
+    collector, old = process._ShortCollections(), Cycle()
+    gc.collect(1)
+    is_held, old = weakref.ref(old), None
+    collector.before_io_wait(0)
+    assert is_held()
+    monkeypatch.setattr(process, "_peak_memory", lambda: 2)
+    collector.before_io_wait(0)
+    assert not is_held()

@@ -2,6 +2,7 @@ import re
 
 import pytest
 
+from nimbus.http.console.base.visit import Visit
 from tests.support.console import Visitor, signed_in
 from tests.support.harness import expect
 from tests.support.oauth import App
@@ -115,3 +116,11 @@ async def test_pages_on_https_tell_the_browser_to_keep_to_it(nimbus):
         for path in ("sign-in/", "nowhere/"):
             page = await Visitor(nimbus).get(path)
             assert page.headers.get("strict-transport-security") == expected
+
+
+async def test_a_page_that_was_sent_keeps_none_of_its_form_in_memory(nimbus, monkeypatch):
+    visits, real = [], Visit.verify_csrf_token
+    monkeypatch.setattr(Visit, "verify_csrf_token", lambda it: visits.append(it) or real(it))
+    assert (await Visitor(nimbus).try_sign_in("nobody@example.com")).status_code == 400
+    (visit,) = visits
+    assert (visit.form, visit.files, visit.problem) == ({}, {}, None)

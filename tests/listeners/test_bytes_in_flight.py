@@ -1,7 +1,9 @@
 """Stalled readers and unfinished uploads, on real sockets, against budgets that are made small."""
 
 import json
+import math
 from contextlib import AsyncExitStack
+from unittest.mock import Mock
 
 import pytest
 import trio
@@ -10,7 +12,7 @@ import trio.testing
 from nimbus.http.guard import byte_budgets
 from nimbus.http.guard.byte_budgets import MIB
 from tests.support.clock import jump
-from tests.support.harness import PASSWORD, expect, open_harness, settings_for
+from tests.support.harness import GATEWAY_TOKEN, PASSWORD, expect, open_harness, settings_for
 from tests.support.http2 import Http2
 from tests.support.wire import Wire, request_bytes
 
@@ -109,6 +111,8 @@ async def test_revocations_and_logins_get_through_a_budget_full_of_uploads(nimbu
         expect_over_budget(await admin.post("contacts/", {"email": "a@example.com"}))
         expect(await other.post("contacts/", {"email": "a@example.com"}), 201)
         expect(await key.verify(), 200)
+        assert expect(await admin.get("api-keys/"), 200)["results"][0]["id"] == key.id
+        expect(await admin.patch(key.path, {"name": "leaked"}), 200)
         expect(await nimbus.try_login(admin.email), 200)
         expect(await admin.delete(key.path), 204)
         expect(await admin.post("auth/logout/"), 204)
@@ -143,6 +147,36 @@ async def test_small_logins_cannot_stall_beyond_a_full_budget(
         await jump(byte_budgets.OVERDRAWN_SECONDS)
         assert await code_of(newest) == "overloaded"
         assert in_flight(nimbus) == within_budget
+
+
+@pytest.mark.parametrize("protocol", ["fast"])
+async def test_a_gateway_has_more_room_than_a_workspace_and_a_small_batch_always_fits(
+    nimbus, protocol
+):
+    key, path = await (await nimbus.admin()).new_key(), "/api/v1/auth/verify/batch/"
+    async with Stalls(nimbus, protocol) as stalls:
+        for count, length in ((60, 1_000_000), (160, 39_000), (20, 10)):
+            await stalls.open(count, "POST", path, GATEWAY_TOKEN, length)
+        assert in_flight(nimbus) > 100 * MIB
+        answer = await nimbus.client(GATEWAY_TOKEN).post(path, {"requests": [{"token": key.token}]})
+        assert expect(answer, 200)["results"][0]["status"] == 200
+
+
+async def test_one_owners_overdraft_cuts_off_its_own_clients_first():
+    budget = byte_budgets.Budget(Mock(), MIB, MIB, MIB)
+    cut = []
+
+    async def wait(owner, size):
+        with budget.overdrawn_wait(owner, size, math.inf):
+            await trio.sleep_forever()
+        cut.append(owner)
+
+    async with trio.open_nursery() as nursery:
+        for owner, size in [("quiet", MIB), *[("heavy", 2 * MIB)] * 5]:
+            nursery.start_soon(wait, owner, size)
+            await trio.testing.wait_all_tasks_blocked()
+        assert cut == ["heavy"] * 3
+        nursery.cancel_scope.cancel()
 
 
 @pytest.mark.parametrize("protocol", ["fast"])

@@ -18,7 +18,7 @@ class Access:
     urgent: bool = False
     """Revokes something, so it may go on over the rate limit, and has room in a full mailbox."""
     hashes: bool = False
-    """Hashes a password for a caller with no credential, so each IP address has its own queue."""
+    """Hashes a password for a caller with no credential, so it waits in the login line."""
     even_if_restricted: bool = False
     """Open to a session that has yet to meet its workspace's requirements."""
     whole_account: bool = False

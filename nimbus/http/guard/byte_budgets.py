@@ -22,6 +22,8 @@ WORKSPACE_BYTES = 24 * MIB
 """The promise is 32 MB of real memory. The rest is for overdrafts and the allocator's waste."""
 ANONYMOUS_BYTES = 24 * MIB
 SERVER_BYTES = 256 * MIB
+GATEWAY_BYTES = 128 * MIB  # beside the server's; it carries the verdicts of all workspaces
+_ADMINS_BYTES, _ALL_ADMINS_BYTES = 4 * MIB, 32 * MIB  # the same, for admins of a full workspace
 REQUEST_BYTES = 16 * KIB
 """What a request's task and objects take, besides its headers and body."""
 SMALL_CLAIM_BYTES = 96 * KIB
@@ -43,7 +45,7 @@ class Budget:
         self._total, self._least_share, self._most_share = total, least_share, most_share
         self._used = 0
         self.by_owner: dict[Hashable, int] = {}
-        self._overdrawn_waits: dict[trio.CancelScope, int] = {}
+        self._overdrawn_waits: dict[Hashable, dict[trio.CancelScope, int]] = {}  # by owner
         self._overdrawn_bytes = 0
 
     def has_room(self, owner: Hashable, held: int, wanted: int) -> bool:
@@ -62,21 +64,30 @@ class Budget:
         if owned := self.by_owner.pop(owner, 0) + size:
             self.by_owner[owner] = owned
 
+    def _end_wait(self, owner: Hashable, wait: trio.CancelScope) -> None:
+        waits = self._overdrawn_waits.get(owner, {})
+        self._overdrawn_bytes -= waits.pop(wait, 0)
+        if not waits:
+            self._overdrawn_waits.pop(owner, None)
+
     @contextmanager
-    def overdrawn_wait(self, size: int, deadline: float) -> Iterator[None]:
-        """Wait for a client with no room to do so. If too many wait, the oldest gives way."""
-        waits = self._overdrawn_waits
-        while waits and self._overdrawn_bytes + size > OVERDRAWN_BYTES:
-            oldest = next(iter(waits))
-            self._overdrawn_bytes -= waits.pop(oldest)
+    def overdrawn_wait(self, owner: Hashable, size: int, deadline: float) -> Iterator[None]:
+        """Wait for a client with no room to do so.
+
+        If too many wait, the oldest of the owner that has the most gives way.
+        """
+        by_owner = self._overdrawn_waits
+        while by_owner and self._overdrawn_bytes + size > OVERDRAWN_BYTES:
+            heaviest = max(by_owner, key=lambda each: sum(by_owner[each].values()))
+            self._end_wait(heaviest, oldest := next(iter(by_owner[heaviest])))
             oldest.cancel()
         with trio.move_on_at(deadline) as wait:
-            waits[wait] = size
+            by_owner.setdefault(owner, {})[wait] = size
             self._overdrawn_bytes += size
             try:
                 yield
             finally:
-                self._overdrawn_bytes -= waits.pop(wait, 0)
+                self._end_wait(owner, wait)
 
 
 class Claim:
@@ -115,7 +126,7 @@ class Claim:
         """Receive part of the body. Raises a 503 if the claim is overdrawn and it is late."""
         if self._overdrawn_until is None:
             return await receive()
-        with self._budget.overdrawn_wait(self.size, self._overdrawn_until):
+        with self._budget.overdrawn_wait(self._owner, self.size, self._overdrawn_until):
             return await receive()
         raise over_budget()
 
@@ -123,7 +134,8 @@ class Claim:
         """Send part of the answer. Raises TimeoutError if it is overdrawn and goes unread."""
         if self._overdrawn_until is None:
             return await send(event)
-        with self._budget.overdrawn_wait(self.size, trio.current_time() + OVERDRAWN_SECONDS):
+        deadline = trio.current_time() + OVERDRAWN_SECONDS
+        with self._budget.overdrawn_wait(self._owner, self.size, deadline):
             return await send(event)
         raise TimeoutError
 
@@ -134,9 +146,19 @@ class ByteBudgets:
     def __init__(self, service: Service) -> None:
         self._workspaces = Budget(service, SERVER_BYTES - ANONYMOUS_BYTES, 4 * MIB, WORKSPACE_BYTES)
         self._anonymous = Budget(service, ANONYMOUS_BYTES, 256 * KIB, ANONYMOUS_BYTES)
+        self._admins = Budget(service, _ALL_ADMINS_BYTES, _ADMINS_BYTES, _ADMINS_BYTES)
+        self._gateway = Budget(service, GATEWAY_BYTES, GATEWAY_BYTES, GATEWAY_BYTES)
+
+    def for_gateway(self) -> Claim:
+        return Claim(self._gateway, None)
+
+    def for_admin(self, lane: str) -> Claim:
+        """An admin must still be able to find and revoke the key that fills the budget."""
+        has_room = self._workspaces.has_room(lane, 0, 2 * _ADMINS_BYTES)
+        return Claim(self._workspaces if has_room else self._admins, lane)
 
     def for_workspace(self, lane: str) -> Claim:
-        """The operator, the gateway and the metrics scraper each count as a workspace."""
+        """The operator and the metrics scraper each count as a workspace."""
         return Claim(self._workspaces, lane)
 
     def for_address(self, address: Address | None) -> Claim:

@@ -71,9 +71,11 @@ class Exchange(RequestHead):
         return size + _PIPELINED_BYTES if asgi.PIPELINED in scope else size
 
     def _claim_body(self, claim: Claim, access: Access, size: int) -> None:
-        """Revocations and logins get through a full budget, if they are of an ordinary size."""
+        """Revocations, logins and batches of an ordinary size get through a full budget."""
         if access.who == "anyone":
             may_overdraw = size <= _SMALL_BODY or (size <= _LONE_BODY and claim.is_alone)
+        elif access.who == "gateway":
+            may_overdraw = size <= _LONE_BODY
         else:
             may_overdraw = access.urgent and size <= _SMALL_BODY
         # Twice, because what is decoded from the body is held beside it.

@@ -11,13 +11,11 @@ from nimbus.http.guard.exchange import Exchange
 from nimbus.http.guard.turns import pacer_of
 from nimbus.http.wire import formats
 from nimbus.http.wire.paging import Page, PageQuery
-from nimbus.scheduling.fairness import FairGate
 from nimbus.storage.table import Window
 
 LARGEST_PAGE = 1024 * 1024
 _BYTES_PER_READ = 256 * 1024
 _MOST_ROWS_PER_READ, _ROWS_OF_A_FIRST_READ = 64, 16
-_PAGES_AT_ONCE = 4  # of one workspace's list, which bounds the memory of unfinished pages
 
 
 class _HasId(Protocol):
@@ -30,13 +28,9 @@ S = TypeVar("S", bound=_HasId)
 T = TypeVar("T", bound=_HasId)
 
 
-class _Lists:
-    def __init__(self, _: Service) -> None:
-        self.gate = FairGate(
-            100_000, waiting_per_lane=1024, most_lanes=100_000, slots_per_lane=_PAGES_AT_ONCE
-        )
-        self.rows_per_read = LruCache[Hashable, int](10_000)
-        """For each list, as many as suited the items that were last read from it."""
+def _rows_per_read(_: Service) -> LruCache[Hashable, int]:
+    """For each list, as many as suited the items that were last read from it."""
+    return LruCache(10_000)
 
 
 async def read_page(
@@ -51,31 +45,30 @@ async def read_page(
     Only the console gets views in `results`. The API gets them encoded, since a megabyte of views
     can hold so many objects that the garbage collector would stall every tenant.
     """
-    lists, pacer = exchange.service.part(_Lists), pacer_of(exchange)
+    rows_per_read, pacer = exchange.service.part(_rows_per_read), pacer_of(exchange)
     name = (exchange.caller.lane, exchange.route_path)
     encode = formats.encoder_for(exchange.headers.get(b"accept"))
     results: list[Any] = []
     cursor, items_left, bytes_left = query.cursor, query.page_size, LARGEST_PAGE
-    async with lists.gate.turn(name):
-        while True:
-            wanted = min(items_left + 1, lists.rows_per_read.get(name) or _ROWS_OF_A_FIRST_READ)
-            records, largest = await read(Window(cursor, wanted - 1)), 0
-            for record in records:
-                if pacer.is_due:
-                    await pacer.pace()
-                if not items_left:
-                    return Page(results, cursor)
-                size = len(encoded := encode(item := view(record)))
-                if size > largest:
-                    largest, fitting = size, _BYTES_PER_READ // size
-                    lists.rows_per_read.put(name, min(fitting + 1, _MOST_ROWS_PER_READ))
-                if size > bytes_left and results:
-                    return Page(results, cursor)
-                if is_shown(item):
-                    results.append(item if exchange.on_page else Raw(encoded))
-                cursor, items_left, bytes_left = item.id, items_left - 1, bytes_left - size
-            if len(records) < wanted:
-                return Page(results, None)
+    while True:
+        wanted = min(items_left + 1, rows_per_read.get(name) or _ROWS_OF_A_FIRST_READ)
+        records, largest = await read(Window(cursor, wanted - 1)), 0
+        for record in records:
+            if pacer.is_due:
+                await pacer.pace()
+            if not items_left:
+                return Page(results, cursor)
+            size = len(encoded := encode(item := view(record)))
+            if size > largest:
+                largest, fitting = size, _BYTES_PER_READ // size
+                rows_per_read.put(name, min(fitting + 1, _MOST_ROWS_PER_READ))
+            if size > bytes_left and results:
+                return Page(results, cursor)
+            if is_shown(item):
+                results.append(item if exchange.on_page else Raw(encoded))
+            cursor, items_left, bytes_left = item.id, items_left - 1, bytes_left - size
+        if len(records) < wanted:
+            return Page(results, None)
 
 
 async def page_of(

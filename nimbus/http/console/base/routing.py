@@ -45,6 +45,15 @@ class Pages(RouteGroup):
             async def serve(exchange: Exchange, **ids: str) -> Reply:
                 parsing = parse_form(exchange.body, exchange.headers)
                 visit = Visit(exchange, *await in_turns(pacer_of(exchange), parsing))
+                try:
+                    return await serve_visit(visit, ids)
+                finally:
+                    # A template's context keeps the visit in a cycle, which is collected late.
+                    visit.form.clear()
+                    visit.files, visit.problem = {}, None
+
+            async def serve_visit(visit: Visit, ids: dict[str, str]) -> Reply:
+                exchange = visit.exchange
                 if check_csrf:
                     visit.verify_csrf_token()
                 if access.who != "anyone" and not access.urgent:  # never delay a revocation
