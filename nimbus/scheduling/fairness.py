@@ -1,7 +1,7 @@
 """Fair queues, which share a few slots round-robin between tenants."""
 
 from collections import deque
-from collections.abc import Hashable
+from collections.abc import Awaitable, Callable, Hashable
 
 import trio
 from trio.lowlevel import (
@@ -145,12 +145,19 @@ class Turnstile:
         self._gate = FairGate(1, waiting_per_lane=waiting_per_lane, most_lanes=100_000)
         self._last_used_pass = -1
 
-    async def pass_through(self, lane: Hashable) -> None:
-        """The first task of a pass goes on without yielding, unless others are waiting."""
+    async def pass_through(
+        self, lane: Hashable, rest: Callable[[], Awaitable[None]] | None = None
+    ) -> None:
+        """The first task of a pass goes on without yielding, unless others are waiting.
+
+        `rest` is awaited while the turnstile is held, so it keeps all lanes waiting.
+        """
         await self._gate.acquire(lane)
         try:
             if self._last_used_pass == current_pass():
                 await checkpoint()
+            if rest is not None:
+                await rest()
             self._last_used_pass = current_pass()
         finally:
             self._gate.release(lane)

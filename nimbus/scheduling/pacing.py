@@ -1,13 +1,14 @@
 """Divides long work into turns that are measured by the time they take, not by their items.
 
 Items differ in cost by a factor of a thousand, so no count of them suits every tenant. Work that
-has used up its turn waits at one turnstile with all other long work. The event loop therefore runs
+has used up its turn waits at one turnstile with all other long work. The event loop runs at most
 one such turn on each pass, however many tasks have long work, and their lanes take turns. Work that
 is known only by a client's address has a second turnstile, since a flood can have thousands.
 """
 
+import math
 import sys
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Awaitable, Callable, Hashable, Iterable, Iterator
 from time import perf_counter
 from typing import Any, NamedTuple, TypeVar
 
@@ -18,9 +19,31 @@ from nimbus.scheduling.fairness import Turnstile
 T = TypeVar("T")
 
 TURN_SECONDS = 0.0005
-"""A verdict takes a few passes of the loop, and each pass may hold one such turn."""
+PASSES_BETWEEN_TURNS = 6
 
-_TURNSTILES = RunVar[tuple[Turnstile, Turnstile]]("turnstiles for long work")
+
+class _Turns:
+    """Leaves a few passes between two turns, unless other work has meanwhile taken as long as one.
+
+    A write, or a verdict in a cluster, takes dozens of short passes, and would meet a turn in each.
+    """
+
+    def __init__(self) -> None:
+        self._turnstile = Turnstile(waiting_per_lane=sys.maxsize)
+        self._began_at = -math.inf
+
+    def take(self, lane: Hashable) -> Awaitable[None]:
+        return self._turnstile.pass_through(lane, self._rest)
+
+    async def _rest(self) -> None:
+        for _ in range(PASSES_BETWEEN_TURNS):
+            if not TURN_SECONDS / 2 < perf_counter() - self._began_at < 2 * TURN_SECONDS:
+                break
+            await checkpoint()
+        self._began_at = perf_counter()
+
+
+_TURNS = RunVar[tuple[_Turns, _Turns]]("turns of long work")
 
 
 class Stranger(NamedTuple):
@@ -29,12 +52,12 @@ class Stranger(NamedTuple):
     address: Hashable
 
 
-def _turnstile_for(lane: Hashable) -> Turnstile:
+def _turns_for(lane: Hashable) -> _Turns:
     try:
-        turnstiles = _TURNSTILES.get()
+        turns = _TURNS.get()
     except LookupError:
-        _TURNSTILES.set(turnstiles := (Turnstile(sys.maxsize), Turnstile(sys.maxsize)))
-    return turnstiles[type(lane) is Stranger]
+        _TURNS.set(turns := (_Turns(), _Turns()))
+    return turns[type(lane) is Stranger]
 
 
 class Pacer:
@@ -57,7 +80,7 @@ class Pacer:
         """Let others run if this turn is used up. Call it between small steps of the work."""
         if self.is_due:
             await checkpoint()
-            await _turnstile_for(self._lane).pass_through(self._lane)
+            await _turns_for(self._lane).take(self._lane)
             self._ends_at = perf_counter() + TURN_SECONDS
 
     async def each(self, items: Iterable[T], step: Callable[[T], object]) -> None:

@@ -5,7 +5,7 @@ import trio
 
 from nimbus.scheduling import pacing
 from nimbus.scheduling.fairness import current_pass
-from nimbus.scheduling.pacing import TURN_SECONDS, Pacer, Stranger
+from nimbus.scheduling.pacing import PASSES_BETWEEN_TURNS, TURN_SECONDS, Pacer, Stranger
 
 
 @pytest.fixture
@@ -51,5 +51,14 @@ async def test_a_crowd_of_addresses_takes_no_turns_from_a_workspace(spend):
     async with trio.open_nursery() as nursery:
         for lane in [*map(Stranger, range(50)), "workspace"]:
             nursery.start_soon(passes_of, lane, [1] * 5, spend, log)
-    passes = [number for number, lane in log if lane == "workspace"]
-    assert passes[-1] - passes[0] < 12
+    later = [lane for _, lane in log[51:]]  # each task's first turn is free
+    assert later[:12].count("workspace") == 4
+
+
+async def test_work_of_many_short_passes_meets_few_turns(spend):
+    log = []
+    async with trio.open_nursery() as nursery:
+        nursery.start_soon(passes_of, "heavy", [1] * 100, spend, log)
+        for _ in range(30):
+            await trio.lowlevel.checkpoint()
+        assert 2 <= len(log) <= 2 + 30 // PASSES_BETWEEN_TURNS
