@@ -48,7 +48,8 @@ def _view(route: Route) -> Callable[..., Awaitable[Reply]]:
 
     def parse_inputs(exchange: Exchange) -> Pausing[dict[str, object]]:
         content_type = exchange.headers.get(b"content-type", b"")
-        given = (yield from formats.decoding(exchange.body, content_type)) if exchange.body else {}
+        decoding = formats.decoding(exchange.body, content_type, exchange.claim_more)
+        given = (yield from decoding) if exchange.body else {}
         inputs = {
             "query": (yield from parse_query(shapes.query, exchange.scope["query_string"])),
             "body": (yield from parse_fields(shapes.body, given)),

@@ -4,9 +4,11 @@ import json
 import logging
 from collections.abc import Awaitable, Callable, Mapping
 from contextlib import suppress
+from weakref import WeakValueDictionary
 
 import trio
 
+from nimbus.domain.access.callers import Caller
 from nimbus.domain.addresses import address_group
 from nimbus.domain.audit.usage_counts import REFUSING_STATUSES
 from nimbus.domain.errors import Problem, overloaded
@@ -66,6 +68,7 @@ class WorkspaceSecurityMiddleware:
         self._turnstile = Turnstile(waiting_per_lane=1024)
         # Apart, or each of a flood's addresses would get as many turns as a whole workspace.
         self._by_address = Turnstile(waiting_per_lane=1024)
+        self._urgent_gates = WeakValueDictionary[str, FairGate]()
         self._login_line = LoginLine(service)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
@@ -237,8 +240,18 @@ class WorkspaceSecurityMiddleware:
     def _wait_for_turn(self, exchange: Exchange, access: Access) -> Awaitable[None]:
         if access.who in ("anyone", "metrics"):
             return self._by_address.pass_through(address_group(exchange.address))
-        caller = exchange.caller
-        return self._turnstile.pass_through(caller.credential_id if access.urgent else caller.lane)
+        if access.urgent:
+            return self._wait_for_urgent_turn(exchange.caller)
+        return self._turnstile.pass_through(exchange.caller.lane)
+
+    async def _wait_for_urgent_turn(self, caller: Caller) -> None:
+        """A workspace's credentials share one further lane, so many of them get no more turns."""
+        gate = self._urgent_gates.get(caller.home_id)
+        if gate is None:
+            gate = FairGate(1, waiting_per_lane=1024, most_lanes=100_000)
+            self._urgent_gates[caller.home_id] = gate
+        async with gate.turn(caller.credential_id):
+            await self._turnstile.pass_through(("urgent", caller.home_id))
 
     def _claim_of(self, exchange: Exchange) -> Claim:
         if exchange.claim is None:

@@ -5,6 +5,7 @@ reported are stored in the same transaction, so that they outlive Redis's data.
 """
 
 import secrets
+import sys
 from contextlib import suppress
 
 import trio
@@ -16,6 +17,7 @@ from nimbus.domain.limits.bucket import Meter
 from nimbus.domain.limits.quota import Quota
 from nimbus.domain.limits.usage import Tally, parse_tally_subject
 from nimbus.domain.times import Clock
+from nimbus.scheduling.fairness import FairGate
 from nimbus.storage.database import Database
 from nimbus.storage.drivers.driver import Row, Statement, changed_meanwhile
 from nimbus.storage.tables.checkpoints import add_uses
@@ -51,7 +53,8 @@ class UnsavedUses:
         self._unsaved: dict[str, Ledger] = {}
         self._taken: list[_Share] = []
         self._in_doubt: list[Statement] = []  # retried until it is known to be committed
-        self._saving = trio.Lock()  # orders this node's saves; no actor ever takes it
+        # This orders the node's saves, and workspaces take turns at it. No actor ever waits here.
+        self._saving = FairGate(1, waiting_per_lane=sys.maxsize, most_lanes=sys.maxsize)
 
     def ledger_of(self, workspace_id: str) -> Ledger:
         """Return a ledger that starts empty at each save. Do not keep it across an await."""
@@ -75,7 +78,7 @@ class UnsavedUses:
 
     async def save(self, *workspace_ids: str) -> None:
         """Store the unsaved uses of the named workspaces, or of all if none is named."""
-        async with self._saving:
+        async with self._saving.turn(workspace_ids):
             await self._commit_taken()
             for workspace_id in workspace_ids or list(self._unsaved):
                 if (ledger := self._unsaved.pop(workspace_id, None)) is not None:

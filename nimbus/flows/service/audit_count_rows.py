@@ -22,7 +22,7 @@ from nimbus.storage.audit.failure_subjects import find_session_holder
 from nimbus.storage.audit.usage import DAY, Cell, CountedKey, period_of
 from nimbus.storage.database import Database
 from nimbus.storage.drivers.driver import Statement
-from nimbus.storage.tables.deliveries import fan_out
+from nimbus.storage.tables.deliveries import fan_out_many
 from nimbus.storage.tables.webhooks import parse_subscriptions_of, subscriptions_in
 
 ADDRESSES_PER_DAY = 200
@@ -96,10 +96,12 @@ async def _login_events(
         found = await database.read("usage counts", subscriptions_in(log_id))
         if webhook_ids := subscribers(parse_subscriptions_of(log_id, found), LOGIN_FAILED):
             own = [row for row in failed if row.workspace_id == log_id]
+            events = []
             for entry in await entries_of(database, log_id, own):
                 data = msgspec.to_builtins(entry)
                 del data["sequence"], data["hash"]  # the commit assigns these
-                statements += fan_out(new_event(log_id, LOGIN_FAILED, data, now), webhook_ids)
+                events.append(new_event(log_id, LOGIN_FAILED, data, now))
+            statements += fan_out_many(events, webhook_ids)
     return statements
 
 

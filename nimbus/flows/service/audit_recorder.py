@@ -2,6 +2,7 @@
 
 import logging
 import secrets
+import sys
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 
@@ -13,6 +14,7 @@ from nimbus.domain.lru_cache import LruCache
 from nimbus.domain.times import Clock
 from nimbus.flows.service.audit_count_rows import statements_for
 from nimbus.logs import fields
+from nimbus.scheduling.fairness import FairGate
 from nimbus.storage.database import Database
 from nimbus.storage.drivers.driver import Statement
 from nimbus.storage.tables.single_use import spend
@@ -35,14 +37,14 @@ class AuditRecorder:
         self._database = database
         self._usage_counts = usage_counts
         self._clock = clock
-        self._lock = trio.Lock()
+        self._writing = FairGate(1, waiting_per_lane=sys.maxsize, most_lanes=sys.maxsize)
         # A batch stays here until its commit is known to have happened.
         self._batch: list[SubjectUsage] = []
         self._transaction: list[Statement] = []
         self._flushed_at: LruCache[str, float] = LruCache(1000)
 
     async def _write_batch(self, log_id: str | None = None) -> None:
-        async with self._lock:
+        async with self._writing.turn(log_id):
             self._batch = self._batch or self._usage_counts.take(_COUNTS_PER_COMMIT, log_id)
             if not self._batch:
                 return

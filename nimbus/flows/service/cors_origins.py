@@ -6,15 +6,14 @@ from contextlib import suppress
 import trio
 
 from nimbus.domain.errors import Problem
-from nimbus.domain.records import Policy
 from nimbus.storage.database import Database
-from nimbus.storage.tables.workspaces import workspaces_with_origins
+from nimbus.storage.tables.workspaces import listed_origins
 
 
 class CorsOrigins:
     def __init__(self, database: Database) -> None:
         self._database = database
-        self._origins: frozenset[str] = frozenset()
+        self._origins: set[str] = set()
         self._changes = 0
         self.catch_up: Callable[[], Awaitable[None]] | None = None  # with other nodes' changes
         self._loaded_at: tuple[int, int] | None = None
@@ -37,9 +36,6 @@ class CorsOrigins:
             async with self._loading:
                 if self._loaded_at != (version := self._version()):
                     with suppress(Problem):
-                        listing = await workspaces_with_origins(self._database)
-                        self._origins = frozenset(
-                            listed for each in listing for listed in Policy.of(each).cors_origins
-                        )
+                        self._origins = await listed_origins(self._database)
                         self._loaded_at = version
         return origin in self._origins

@@ -1,6 +1,7 @@
 """A batch of concurrent deliveries to one webhook: claiming, sending, and storing the outcomes."""
 
 import random
+import sys
 
 import trio
 
@@ -16,6 +17,7 @@ from nimbus.domain.webhooks.records import (
 from nimbus.flows.service.service import Service
 from nimbus.flows.webhooks.disabling import disable_webhook
 from nimbus.flows.webhooks.sender import ATTEMPT_SECONDS, Sender
+from nimbus.scheduling.fairness import FairGate
 from nimbus.storage.tables.deliveries import (
     DELIVERIES,
     Queue,
@@ -29,6 +31,11 @@ from nimbus.storage.tables.webhooks import WEBHOOKS, note_health, require_unedit
 
 CLAIM_SECONDS = 2 * ATTEMPT_SECONDS
 _random = random.SystemRandom()  # leaves an embedding application's seeded generator alone
+
+
+def _commit_gate(_: Service) -> FairGate:
+    """All writes wait for a commit, so a workspace's webhooks get one place in it between them."""
+    return FairGate(sys.maxsize, waiting_per_lane=sys.maxsize, most_lanes=sys.maxsize)
 
 
 class DeliveryBatch:
@@ -60,9 +67,10 @@ class DeliveryBatch:
             await disable_webhook(service, webhook, "owner_lost_access")
             return
         rows = await database.read(lane, bodies_of(self.deliveries))
-        until = service.clock() + CLAIM_SECONDS
-        claims = [claim(delivery, until) for delivery in self.deliveries]
-        await database.commit([require_unedited(webhook), *claims])
+        async with service.part(_commit_gate).turn(webhook.workspace_id):
+            until = service.clock() + CLAIM_SECONDS
+            claims = [claim(delivery, until) for delivery in self.deliveries]
+            await database.commit([require_unedited(webhook), *claims])
         results = await self._attempt_all({row[0]: row[1] for row in rows})
         now = service.clock()
         outcomes = [
@@ -70,7 +78,8 @@ class DeliveryBatch:
             for delivery, attempt in results
         ]
         after = webhook_after(webhook, [attempt for _, attempt in results])
-        await database.commit([*outcomes, note_health(after)] if after != webhook else outcomes)
+        async with service.part(_commit_gate).turn(webhook.workspace_id):
+            await database.commit([*outcomes, note_health(after)] if after != webhook else outcomes)
         if after.disabled_reason is not None:
             await disable_webhook(service, after, after.disabled_reason)
 

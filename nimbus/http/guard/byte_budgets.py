@@ -45,6 +45,7 @@ class Budget:
         self._total, self._least_share, self._most_share = total, least_share, most_share
         self._used = 0
         self.by_owner: dict[Hashable, int] = {}
+        self.leaders: dict[Hashable, Claim] = {}
         self._overdrawn_waits: dict[Hashable, dict[trio.CancelScope, int]] = {}  # by owner
         self._overdrawn_bytes = 0
 
@@ -112,6 +113,11 @@ class Claim:
         self._budget.add(self._owner, size - self.size)
         self.size = size
 
+    def grow(self, size: int, *, may_lead: bool) -> None:
+        """One claim of an owner may lead and overdraw, or those that wait could starve them all."""
+        leads = may_lead and self._budget.leaders.setdefault(self._owner, self) is self
+        self.resize(self.size + size, may_overdraw=leads)
+
     def hold_head(self, size: int) -> None:
         """Claim for an unfinished head. One of an ordinary size is never refused."""
         if size or self.size:
@@ -120,6 +126,8 @@ class Claim:
     def release(self) -> None:
         if self.size:
             self._budget.add(self._owner, -self.size)
+            if self._budget.leaders.get(self._owner) is self:
+                del self._budget.leaders[self._owner]
             self.size = 0
 
     async def receive(self, receive: Receive) -> Event:

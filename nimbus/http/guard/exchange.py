@@ -81,6 +81,11 @@ class Exchange(RequestHead):
         # Twice, because what is decoded from the body is held beside it.
         claim.resize(self.head_bytes + 2 * size, may_overdraw=may_overdraw)
 
+    def claim_more(self, size: int) -> None:
+        """Claim room for something that the request holds until it is answered, or raise a 503."""
+        if self.claim is not None:
+            self.claim.grow(size, may_lead=hasattr(self, "caller"))
+
     async def read_body(self, receive: Receive, access: Access, claim: Claim) -> None:
         """Claim room for the request and read its body. With no room, none of it is read."""
         # Only in HTTP/1 does the head tell that no body follows (RFC 9112, 6.3). Other methods are

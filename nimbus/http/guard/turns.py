@@ -6,7 +6,8 @@ from msgspec import Struct
 
 from nimbus.domain.addresses import address_group
 from nimbus.http.guard.exchange import Exchange
-from nimbus.http.wire.inputs import parse_body
+from nimbus.http.wire import formats
+from nimbus.http.wire.inputs import parse_fields
 from nimbus.http.wire.pausing import in_turns
 from nimbus.scheduling.pacing import Pacer, Stranger
 
@@ -21,4 +22,6 @@ def pacer_of(exchange: Exchange) -> Pacer:
 
 async def parse_in_turns(exchange: Exchange, shape: type[S]) -> S:
     content_type = exchange.headers.get(b"content-type", b"")
-    return await in_turns(pacer_of(exchange), parse_body(shape, exchange.body, content_type))
+    pacer, make_room = pacer_of(exchange), exchange.claim_more
+    given = await in_turns(pacer, formats.decoding(exchange.body, content_type, make_room))
+    return await in_turns(pacer, parse_fields(shape, given))

@@ -1,6 +1,7 @@
 """Contacts: the resource that the scopes contacts:read and contacts:write guard."""
 
 from functools import partial
+from hashlib import sha256
 from typing import Annotated, Any
 
 import msgspec
@@ -31,9 +32,9 @@ Line = Annotated[str, parse_line]
 
 
 def _parse_tags(given: list[str]) -> Pausing[tuple[str, ...]]:
-    tags: dict[str, str] = {}
+    tags: dict[bytes, str] = {}  # by digest, since folding can make a text 18 times as long
     for tag in map(parse_name, given):
-        tags.setdefault(fold_tag(tag), tag)
+        tags.setdefault(sha256(fold_tag(tag).encode()).digest(), tag)
         yield
     return tuple(tags.values())
 

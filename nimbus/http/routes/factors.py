@@ -3,6 +3,7 @@
 from typing import Annotated, Any
 
 import segno
+import trio
 from msgspec import Struct
 
 from nimbus.domain.accounts.one_time_codes import DIGITS, parse_code
@@ -12,6 +13,7 @@ from nimbus.flows.accounts import login
 from nimbus.flows.accounts.factors import changes
 from nimbus.flows.accounts.factors.checking import Method, ShownFactor
 from nimbus.flows.accounts.factors.reauthentication import Proof, issue_challenge
+from nimbus.flows.service.service import Service
 from nimbus.http.guard.access import PUBLIC, Access
 from nimbus.http.guard.exchange import Exchange
 from nimbus.http.guard.pages import page_of
@@ -19,6 +21,7 @@ from nimbus.http.guard.routing import RouteGroup
 from nimbus.http.routes.sessions import LOGIN_ERRORS, Tokens, tokens_of
 from nimbus.http.wire.inputs import Name, Password
 from nimbus.http.wire.paging import Page, PageQuery
+from nimbus.scheduling.fairness import FairGate
 from nimbus.storage.tables.factors import factors_of
 
 routes = RouteGroup()
@@ -86,10 +89,19 @@ class TotpEnrolment(Struct):
     otpauth_uri: str
     qr_code: str  # an SVG image, as a data: URI
 
-    @classmethod
-    def of(cls, secret: str, uri: str) -> "TotpEnrolment":
-        picture = segno.make(uri, error="l").svg_data_uri(light="#fff", omitsize=True)
-        return cls(secret, uri, picture)
+
+def _drawing_gate(_: Service) -> FairGate:
+    return FairGate(1, waiting_per_lane=64, most_lanes=4096)
+
+
+async def describe_enrolment(exchange: Exchange, secret: str, uri: str) -> TotpEnrolment:
+    """Draw the QR code in a thread, since that of a long e-mail address takes 70 ms."""
+
+    def draw() -> str:
+        return segno.make(uri, error="l").svg_data_uri(light="#fff", omitsize=True)
+
+    async with exchange.service.part(_drawing_gate).turn(exchange.caller.lane):
+        return TotpEnrolment(secret, uri, await trio.to_thread.run_sync(draw))
 
 
 class BackupCodes(Struct):
@@ -136,8 +148,8 @@ async def summarize_factors(exchange: Exchange) -> FactorSummary:
 
 @routes.add("POST", "/totp/", OWN_FACTORS, errors=_PROOF_ERRORS)
 async def begin_totp(exchange: Exchange, body: ProofBody) -> TotpEnrolment:
-    proof = body.proof(exchange)
-    return TotpEnrolment.of(*await changes.begin_totp(exchange.service, exchange.author, proof))
+    begun = await changes.begin_totp(exchange.service, exchange.author, body.proof(exchange))
+    return await describe_enrolment(exchange, *begun)
 
 
 @routes.add("POST", "/totp/confirm/", OWN_FACTORS, errors=[_WRONG_CODE])

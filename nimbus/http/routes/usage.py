@@ -8,6 +8,7 @@ from nimbus.domain.scopes import Scopes
 from nimbus.domain.times import format_time
 from nimbus.http.guard.exchange import Exchange
 from nimbus.http.guard.routing import RouteGroup
+from nimbus.http.guard.turns import pacer_of
 from nimbus.http.routes.keys import MANAGE_KEYS, KeyView, read_key
 from nimbus.http.wire.periods import Since, Until, period_starts
 from nimbus.storage.audit import usage
@@ -84,9 +85,17 @@ async def usage_of(exchange: Exchange, key: KeyView, query: UsageQuery) -> KeyUs
     )
     by_period: dict[int, dict[str, int]] = {start: {} for start in periods}
     outcomes: Counter[str] = Counter()
+    pacer, series, sources = pacer_of(exchange), list[UsagePeriod](), list[AddressUsage]()
     for start, outcome, requests in counts:
         by_period[start][outcome] = requests
         outcomes[outcome] += requests
+        await pacer.pace()
+    for start, each in by_period.items():
+        series.append(UsagePeriod(format_time(start), sum(each.values()), each))
+        await pacer.pace()
+    for ip, requests, day, last_at in addresses:
+        sources.append(AddressUsage(ip, requests, format_time(day)[:10], format_time(last_at)))
+        await pacer.pace()
     return KeyUsage(
         key_id=key.id,
         request_count=key.request_count,
@@ -96,14 +105,8 @@ async def usage_of(exchange: Exchange, key: KeyView, query: UsageQuery) -> KeyUs
         until=format_time(periods.stop),
         total=outcomes.total(),
         outcomes=dict(outcomes.most_common()),
-        series=[
-            UsagePeriod(format_time(start), sum(each.values()), each)
-            for start, each in by_period.items()
-        ],
-        addresses=[
-            AddressUsage(ip, requests, format_time(day)[:10], format_time(last_at))
-            for ip, requests, day, last_at in addresses
-        ],
+        series=series,
+        addresses=sources,
         scopes_used=_scopes(used),
         scopes_lacking=_scopes(lacking),
         scopes_unused=tuple(sorted(set(key.scopes) - {each.name for each in used})),

@@ -15,6 +15,7 @@ _JSON_MARK = re.compile(r'[\[\]{},"]')
 _STRING_CONTENT = re.compile(r'(?:[^"\\]+|\\.)*', re.S)
 _MAPS = frozenset((*range(0x80, 0x90), 0xDE, 0xDF))
 _ARRAYS = frozenset((*range(0x90, 0xA0), 0xDC, 0xDD))
+_CONTAINERS = bytes(_MAPS | _ARRAYS)
 
 
 Progress = tuple[int, int, slice | None]
@@ -26,6 +27,11 @@ A body has at most two marks for each value, and one for itself.
 
 def most_json_marks(text: str) -> int:
     return text.count(",") + text.count("[") + text.count("{")
+
+
+def msgpack_weight(body: bytes) -> int:
+    """Return no fewer objects than would take the memory of the decoded body, without a walk."""
+    return len(body) - len(body.translate(None, _CONTAINERS)) + len(body) // 8
 
 
 def walk_json(text: str) -> Iterator[Progress]:

@@ -13,7 +13,7 @@ from werkzeug.http import parse_accept_header
 
 from nimbus.domain.errors import invalid, quote
 from nimbus.domain.text import decode_text
-from nimbus.http.wire.counting import most_json_marks, walk_json, walk_msgpack
+from nimbus.http.wire.counting import most_json_marks, msgpack_weight, walk_json, walk_msgpack
 from nimbus.http.wire.pausing import Pausing, at_once
 
 JSON = b"application/json"
@@ -27,6 +27,8 @@ _TOO_DEEP = f"nest at most {DEEPEST_NESTING} levels deep."
 _TOO_MANY = f"a body may hold {MOST_VALUES} values at most."
 _MOST_MARKS = 2 * MOST_VALUES + 1  # a body with more surely has too many values
 _VALUES_PER_STEP = 64
+_BYTES_PER_VALUE = 240  # decoded, an object with one field takes this, and two bytes encode it
+_FEW_VALUES = 64  # which the claim that every request makes has room for
 _encode_json = msgspec.json.Encoder().encode
 _encode_msgpack = msgspec.msgpack.Encoder().encode
 
@@ -114,13 +116,15 @@ def codec_for(body: bytes, content_type: bytes) -> tuple[Any, bytes | str]:
         raise invalid("body", str(error)) from None
 
 
-def _refuse_too_many_values(codec: Any, encoded: bytes | str) -> Pausing[None]:
+def _count_values(codec: Any, encoded: bytes | str) -> Pausing[int]:
+    """Return no fewer than the body's values, or refuse it if it surely has too many."""
+    marks = 0
     if isinstance(encoded, bytes):
         walk = walk_msgpack(encoded)
-    elif most_json_marks(encoded) > _MOST_MARKS:
+    elif (marks := most_json_marks(encoded)) > _MOST_MARKS:
         walk = walk_json(encoded)
     else:
-        return
+        return marks
     for marks, depth, field in walk:
         if marks > _MOST_MARKS or depth > DEEPEST_NESTING:
             reason = _TOO_MANY if marks > _MOST_MARKS else _TOO_DEEP
@@ -129,18 +133,26 @@ def _refuse_too_many_values(codec: Any, encoded: bytes | str) -> Pausing[None]:
                     raise invalid(quote(codec.decode(encoded[field], type=str))[1:-1], reason)
             raise invalid("body", reason)
         yield
+    return marks
 
 
 def decode(body: bytes, content_type: bytes) -> dict[str, Any]:
     return at_once(decoding(body, content_type))
 
 
-def decoding(body: bytes, content_type: bytes) -> Pausing[dict[str, Any]]:
+def decoding(
+    body: bytes, content_type: bytes, make_room: Callable[[int], None] | None = None
+) -> Pausing[dict[str, Any]]:
+    """`make_room` is told the bytes that many values will take, and may raise to refuse them."""
     codec, encoded = codec_for(body, content_type)
     if len(encoded) > _MOST_MARKS:
         yield
-        yield from _refuse_too_many_values(codec, encoded)
+        values = yield from _count_values(codec, encoded)
         yield
+    else:
+        values = msgpack_weight(encoded) if isinstance(encoded, bytes) else most_json_marks(encoded)
+    if make_room is not None and values > _FEW_VALUES:
+        make_room(values * _BYTES_PER_VALUE)
     try:
         document = codec.decode(encoded)
     except RecursionError:

@@ -19,7 +19,6 @@ from nimbus.domain.ids import is_id
 from nimbus.domain.limits.bucket import HIGHEST_LIMIT
 from nimbus.domain.scopes import parse_scopes
 from nimbus.domain.text import fold, parse_email, parse_name, parse_new_password, trim
-from nimbus.http.wire import formats
 from nimbus.http.wire.pausing import Pausing, at_once
 
 S = TypeVar("S", bound=Struct)
@@ -139,10 +138,6 @@ def _read_field(name: str, field: _Field, value: Any, *, strict: bool) -> Pausin
 
 def read_fields(shape: type[S], given: Mapping[str, Any], *, strict: bool = True) -> S:
     return at_once(parse_fields(shape, given, strict=strict))
-
-
-def parse_body(shape: type[S], body: bytes, content_type: bytes) -> Pausing[S]:
-    return (yield from parse_fields(shape, (yield from formats.decoding(body, content_type))))
 
 
 def parse_fields(shape: type[S], given: Mapping[str, Any], *, strict: bool = True) -> Pausing[S]:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from nimbus.domain.ids import new_id
 from nimbus.domain.webhooks.events import Event
 from nimbus.domain.webhooks.records import Delivery
+from nimbus.storage.bulk import for_rows
 from nimbus.storage.database import Database
 from nimbus.storage.drivers.driver import Statement, changed_meanwhile, placeholders
 from nimbus.storage.table import Table, Window
@@ -83,6 +84,23 @@ def fan_out(
         enqueue(new_delivery(each, event.id, event.type, event.created_at)) for each in webhook_ids
     ]
     return [insert_event(event, provided), *queued] if queued else []
+
+
+def fan_out_many(events: Sequence[Event], webhook_ids: Sequence[str]) -> list[Statement]:
+    """Like `fan_out`, with many deliveries to a statement, as PostgreSQL answers each in turn."""
+    sql = (
+        "INSERT INTO deliveries (id, webhook_id, event_id, event_type, created_at, due_at)"
+        " SELECT column1, column2, id, column4, created_at, created_at"
+        " FROM (VALUES {}) AS queued CROSS JOIN events WHERE id = column3"
+        " AND EXISTS (SELECT 1 FROM webhooks WHERE webhooks.id = column2 AND active)"
+    )
+    rows = [
+        (new_id("dlv", event.created_at), webhook_id, event.id, event.type)
+        for event in events
+        for webhook_id in webhook_ids
+    ]
+    queued = [each._replace(wakes=DELIVERY_WAKEUP) for each in for_rows(sql, rows)]
+    return [*map(insert_event, events), *queued] if queued else []
 
 
 async def queues_due_by(database: Database, time: float) -> list[Queue]:

@@ -9,8 +9,10 @@ from nimbus.storage.drivers.driver import Statement, placeholders
 from nimbus.storage.table import Table, Window
 from nimbus.storage.tables.bulk_changes import not_deleted
 
+MOST_ADMINS_MAILED = 50
+
 MEMBERS = Table(
-    "(SELECT users.id, workspace_id, user_id, email, disabled, role, members.created_at"
+    "(SELECT user_id AS id, workspace_id, user_id, email, disabled, role, members.created_at"
     " FROM members JOIN users ON users.id = user_id"
     f" WHERE {not_deleted('members.workspace_id', 'members.user_id')}) AS named_members",
     Member,
@@ -42,7 +44,9 @@ def membership(workspace_id: str, user_id: str | None) -> Statement:
 
 
 def admins_of(workspace_id: str) -> Statement:
-    return MEMBERS.select("workspace_id = $1 AND role = 'admin' AND NOT disabled", workspace_id)
+    """Select those to mail, the longest-standing first. One transaction queues all the mail."""
+    condition = "workspace_id = $1 AND role = 'admin' AND NOT disabled ORDER BY created_at, id"
+    return MEMBERS.select(f"{condition} LIMIT {MOST_ADMINS_MAILED}", workspace_id)
 
 
 def admins_with_a_password(workspace_id: str) -> Statement:

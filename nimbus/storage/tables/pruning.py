@@ -35,7 +35,12 @@ async def clear_expired_rows(database: Database, now: float) -> None:
         ("invitations", "id", "expires_at <= $1", now),
         ("oauth_codes", "session_id", "expires_at <= $1", now),
     ):
-        await _delete_all(database, table, identity, condition, float(before))
+        # No index has these times, so the writer gets ids and never has to search the table.
+        some = f"SELECT {identity} FROM {table} WHERE {condition} LIMIT {ROWS_PER_COMMIT}"
+        delete = f"DELETE FROM {table} WHERE {condition} AND {identity} IN ({{}})"
+        while rows := await database.read(_LANE, Statement(some, (float(before),))):
+            ids = (row[0] for row in rows)
+            await database.commit(list(for_each_of(delete, ids, float(before))))
 
 
 async def clear_old_usage(database: Database, now: float) -> None:

@@ -78,8 +78,8 @@ async def list_sessions(
 async def find_session(database: Database, caller: Caller, session_id: str) -> Session | None:
     condition, *arguments = _visible_to(caller)
     query = SESSIONS.select(f"{condition} AND id = $3", *arguments, session_id)
-    # Each session sought has its own lane, so a flood from a stolen one cannot delay revoking it.
-    return next(iter(SESSIONS.parse(await database.read(session_id, query))), None)
+    # Each session has its own lane, so a flood from a stolen one cannot delay revoking it.
+    return next(iter(SESSIONS.parse(await database.read(caller.credential_id, query))), None)
 
 
 def end_sessions_of(

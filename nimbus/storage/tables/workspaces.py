@@ -4,12 +4,15 @@ from collections.abc import Hashable, Sequence
 
 import msgspec
 
-from nimbus.domain.records import Workspace
-from nimbus.storage.bulk import for_each_of
+from nimbus.domain.records import Policy, Workspace
+from nimbus.scheduling.pacing import Pacer
+from nimbus.storage.bulk import for_each_of, rows_after
 from nimbus.storage.database import Database
-from nimbus.storage.drivers.driver import Statement, placeholders
+from nimbus.storage.drivers.driver import Row, Statement, placeholders
 from nimbus.storage.table import Table, Window
 from nimbus.storage.tables.bulk_changes import not_deleted
+
+_ROWS_PER_READ = 250
 
 WORKSPACES = Table(
     "workspaces",
@@ -82,6 +85,17 @@ async def find_deleted(
     return found
 
 
-async def workspaces_with_origins(database: Database) -> list[Workspace]:
+async def listed_origins(database: Database) -> set[str]:
+    """Return the CORS origins in force in any workspace, gathered in short reads and turns."""
+    origins, after, pacer = set[str](), "", Pacer("origins")
     query = WORKSPACES.select("cors_origins <> '[]'")
-    return WORKSPACES.parse(await database.read("origins", query))
+
+    def add(row: Row) -> None:
+        origins.update(Policy.of(WORKSPACES.parse_row(row)).cors_origins)
+
+    while True:
+        rows = await database.read("origins", rows_after(query, "id", after, _ROWS_PER_READ))
+        await pacer.each(rows, add)
+        if len(rows) < _ROWS_PER_READ:
+            return origins
+        after = rows[-1][0]

@@ -101,7 +101,9 @@ class Visit:
 
     async def json_object(self, name: str) -> dict[str, Any]:
         """Decode a field of the form that holds a JSON object."""
-        decoding = formats.decoding(self.form[name].encode(), formats.JSON)
+        decoding = formats.decoding(
+            self.form[name].encode(), formats.JSON, self.exchange.claim_more
+        )
         return await in_turns(pacer_of(self.exchange), decoding)
 
     def number(self, name: str) -> int | None:

@@ -43,9 +43,8 @@ async def begin_totp(visit: Visit) -> Reply:
 
 @pages.get("/security/app/scan/", OWN_FACTORS)
 async def scan_totp(visit: Visit) -> Reply:
-    enrolment = factors.TotpEnrolment.of(
-        *await totp_being_enrolled(visit.service, visit.exchange.caller)
-    )
+    begun = await totp_being_enrolled(visit.service, visit.exchange.caller)
+    enrolment = await factors.describe_enrolment(visit.exchange, *begun)
     return await visit.page("security/scan.html", enrolment=enrolment)
 
 

@@ -1,0 +1,282 @@
+"""What one workspace sends or stores gets it no more memory, turns or room in a commit."""
+
+import threading
+import tracemalloc
+from types import SimpleNamespace
+from unittest.mock import Mock
+
+import msgspec
+import pytest
+import segno
+import trio
+import trio.testing
+
+from nimbus.actors.cluster.unsaved_uses import UnsavedUses
+from nimbus.domain.audit.usage_counts import Attempt, RowTemplate, UsageCounts
+from nimbus.domain.errors import Problem
+from nimbus.domain.webhooks.events import new_event
+from nimbus.flows.service.audit_recorder import AuditRecorder
+from nimbus.http.app import create_app
+from nimbus.http.guard import byte_budgets
+from nimbus.http.guard.access import Access
+from nimbus.http.guard.byte_budgets import MIB, Budget, Claim
+from nimbus.http.routes import contacts
+from nimbus.http.wire import formats
+from nimbus.http.wire.pausing import at_once
+from nimbus.scheduling import pacing
+from nimbus.storage.tables import members, workspaces
+from nimbus.storage.tables.deliveries import fan_out_many
+from nimbus.storage.tables.pruning import clear_expired_rows
+from tests.support.faults import WriteFaults
+from tests.support.harness import PASSWORD, eventually, expect
+from tests.support.mail import mailed_to
+from tests.support.receivers import answer, open_receiver
+
+on_sqlite = pytest.mark.deployments("sqlite-fast")
+NESTED = {"": {"": {"": {"": {"": {"": {}}}}}}}
+
+
+@pytest.mark.parametrize("codec", ["json", "msgpack"])
+@pytest.mark.parametrize("value", [NESTED, [[[[]]]], ["ab", "cd"], [1000, 0.5], {"ab": "cd"}])
+@pytest.mark.parametrize("count", [200, 700])
+def test_room_is_made_for_what_a_body_decodes_to(codec, value, count):
+    body, asked = getattr(msgspec, codec).encode({"a": [value] * count}), []
+    tracemalloc.start()
+    try:
+        decoded = at_once(formats.decoding(body, f"application/{codec}".encode(), asked.append))
+        held = tracemalloc.get_traced_memory()[0]
+    finally:
+        tracemalloc.stop()
+    assert len(decoded["a"]) == count
+    assert held <= sum(asked) + 2 * len(body)
+
+
+@on_sqlite
+async def test_small_bodies_of_many_values_fill_only_their_own_budget(nimbus, monkeypatch):
+    monkeypatch.setattr(byte_budgets, "WORKSPACE_BYTES", 4 * MIB)
+    await nimbus.restart()
+    key, other = await (await nimbus.admin()).new_key(), await nimbus.admin()
+    faults, statuses = WriteFaults(nimbus.service), []
+
+    async def post(client, number):
+        body = {"email": f"{number}@example.com", "custom_fields": {"a": [NESTED] * 700}}
+        statuses.append((await client.post("contacts/", body)).status_code)
+
+    async def most_are_refused():
+        return statuses.count(503) >= 5
+
+    async with trio.open_nursery() as nursery:
+        faults.hold()
+        try:
+            for number in range(8):
+                nursery.start_soon(post, key, number)
+            await eventually(most_are_refused)
+            nursery.start_soon(post, other, 0)
+        finally:
+            faults.release()
+    assert 3 <= statuses.count(201) <= 4
+
+
+async def test_one_claim_at_a_time_may_grow_beyond_a_full_budget():
+    budget = Budget(Mock(database=Mock(metrics=Mock(bytes_in_flight=0))), 8 * MIB, MIB, MIB)
+    first, second = Claim(budget, "a"), Claim(budget, "a")
+    Claim(budget, "a").resize(MIB)
+    with pytest.raises(Problem):
+        first.grow(MIB, may_lead=False)
+    first.grow(MIB, may_lead=True)
+    with pytest.raises(Problem):
+        second.grow(MIB, may_lead=True)
+    first.release()
+    second.grow(MIB, may_lead=True)
+
+
+def test_tags_are_not_kept_folded_while_they_are_parsed(monkeypatch):
+    monkeypatch.setattr(contacts, "fold_tag", contacts.fold_tag.__wrapped__)
+    tags = [f"{number}" + "\ufdfa" * 190 for number in range(100)]
+    tracemalloc.start()
+    try:
+        assert len(at_once(contacts._parse_tags(tags))) == 100
+        assert tracemalloc.get_traced_memory()[1] < 250_000
+    finally:
+        tracemalloc.stop()
+
+
+@on_sqlite
+async def test_many_credentials_get_no_more_turns_at_revoking_than_one(nimbus):
+    app, order = create_app(nimbus.service), []
+
+    async def enter(home_id, credential_id):
+        caller = SimpleNamespace(home_id=home_id, lane=home_id, credential_id=credential_id)
+        await app._wait_for_turn(SimpleNamespace(caller=caller), Access(urgent=True))
+        order.append(credential_id)
+
+    for crowd, last in (
+        ([("heavy", number) for number in range(100)], ("quiet", "last")),
+        ([("heavy", "stolen")] * 100, ("heavy", "last")),
+    ):
+        order.clear()
+        async with trio.open_nursery() as nursery:
+            for each in crowd:
+                nursery.start_soon(enter, *each)
+            while len(order) < 3:
+                await trio.lowlevel.checkpoint()
+            await enter(*last)
+        assert order.index("last") < 10
+
+
+@on_sqlite
+async def test_a_session_reads_in_one_lane_whichever_sessions_it_names(nimbus, admin, monkeypatch):
+    own, lanes = expect(await admin.get("auth/sessions/"), 200)["results"][0]["id"], set()
+    real = nimbus.service.database.read
+
+    async def read(lane, query):
+        if "FROM sessions" in query.sql and "AND id = $3" in query.sql:
+            lanes.add(lane)
+        return await real(lane, query)
+
+    monkeypatch.setattr(nimbus.service.database, "read", read)
+    for number in range(3):
+        expect(await admin.delete(f"auth/sessions/{own[:-8]}0000000{number}/"), 404)
+    assert lanes == {own}
+
+
+@pytest.mark.parametrize("store", ["uses", "audit"])
+async def test_workspaces_take_turns_at_flushing_counts_for_a_reader(autojump_clock, store):
+    async def commit(_):
+        await trio.sleep(1)
+
+    database, counts, done = SimpleNamespace(commit=commit), UsageCounts(), []
+    uses = UnsavedUses(database, lambda: 0, Mock())
+    recorder = AuditRecorder(database, counts, lambda: 0)
+
+    async def read(home_id):
+        if store == "uses":
+            uses.ledger_of(home_id).touch("key_a")
+            await uses.save(home_id)
+        else:
+            failure = RowTemplate(home_id, "refused", "user", "", None, "")
+            counts.count_failure(failure, Attempt(None), "wrong", 0)
+            await recorder.settle(home_id)
+        done.append(home_id)
+
+    async with trio.open_nursery() as nursery:
+        for home_id in [*["heavy"] * 20, "quiet"]:
+            nursery.start_soon(read, home_id)
+            await trio.testing.wait_all_tasks_blocked()
+    assert done.index("quiet") <= 2
+
+
+@pytest.mark.settings(allow_private_urls=True)
+async def test_a_workspaces_webhooks_have_one_place_in_a_commit(nimbus, admin, monkeypatch):
+    driver, most = nimbus.service.database._driver, [0]
+    real = driver.write
+
+    async def write(transactions, closing=None):
+        of_deliveries = [
+            each for each in transactions if any("UPDATE deliveries" in it.sql for it in each)
+        ]
+        most.append(len(of_deliveries))
+        return await real(transactions, closing)
+
+    async with open_receiver() as receiver:
+        ids = [(await receiver.subscribe(admin, "login.failed"))["id"] for _ in range(8)]
+        expect(await admin.patch(f"webhooks/{ids[0]}/", {"active": False}), 200)
+        monkeypatch.setattr(driver, "write", write)
+        events = [new_event(admin.home, "login.failed", n, nimbus.clock.now) for n in range(6)]
+        statements = fan_out_many(events, ids)
+        assert len(statements) == len(events) + 1
+        await nimbus.service.database.commit(statements)
+        received = await receiver.wait_for(42)
+    assert sorted(each.data for each in received) == sorted([*range(6)] * 7)
+    assert await nimbus.rows("SELECT count(*) FROM deliveries") == [(42,)]
+    assert max(most) == 1
+
+
+@on_sqlite
+@pytest.mark.settings(allow_private_urls=True)
+async def test_a_notice_goes_to_the_longest_standing_admins_only(nimbus, admin, monkeypatch):
+    monkeypatch.setattr(members, "MOST_ADMINS_MAILED", 2)
+    admins = [admin]
+    for _ in range(2):
+        nimbus.clock.advance(1)
+        admins.append(await nimbus.member(admin.home, "admin"))
+    async with open_receiver(answer(410)) as receiver:
+        webhook = await receiver.subscribe(admin, "contact.*")
+        expect(await admin.post(f"{webhook['path']}test/"), 202)
+
+        async def is_off():
+            return not expect(await admin.get(webhook["path"]), 200)["active"]
+
+        await eventually(is_off)
+    assert [len(await mailed_to(nimbus, each.email)) for each in admins] == [1, 1, 0]
+
+
+def note_statements(monkeypatch, database, method):
+    real, noted = getattr(database, method), []
+
+    async def noting(*arguments):
+        noted.append(arguments[-1])
+        return await real(*arguments)
+
+    monkeypatch.setattr(database, method, noting)
+    return noted
+
+
+async def plan_of(nimbus, statement):
+    rows = await nimbus.rows(f"EXPLAIN QUERY PLAN {statement.sql}", *statement.arguments)
+    return " ".join(row[-1] for row in rows)
+
+
+@on_sqlite
+async def test_the_writer_searches_no_table_for_expired_rows(nimbus, monkeypatch):
+    await nimbus.execute("INSERT INTO spent VALUES ('old', 1), ('new', 1e12)")
+    commits = note_statements(monkeypatch, nimbus.service.database, "commit")
+    await clear_expired_rows(nimbus.service.database, nimbus.clock.now)
+    delete = next(it for each in commits for it in each if it.sql.startswith("DELETE FROM spent"))
+    assert "SCAN" not in await plan_of(nimbus, delete)
+    assert await nimbus.rows("SELECT id FROM spent WHERE id IN ('old', 'new')") == [("new",)]
+
+
+@on_sqlite
+async def test_a_page_of_members_sorts_no_others(nimbus, admin, monkeypatch):
+    reads = note_statements(monkeypatch, nimbus.service.database, "read")
+    expect(await admin.get("members/"), 200)
+    (page,) = [each for each in reads if "named_members" in each.sql]
+    assert "ORDER BY" not in await plan_of(nimbus, page)
+
+
+async def test_origins_are_gathered_in_short_reads(nimbus, monkeypatch):
+    monkeypatch.setattr(workspaces, "_ROWS_PER_READ", 2)
+    origins = {f"https://{number}.example.com" for number in range(5)}
+    for origin in origins:
+        await nimbus.workspace("enterprise", cors_origins=[origin])
+    reads = note_statements(monkeypatch, nimbus.service.database, "read")
+    assert await workspaces.listed_origins(nimbus.service.database) == origins
+    assert sum("cors_origins <>" in each.sql for each in reads) == 3
+
+
+@on_sqlite
+async def test_a_long_usage_report_is_built_in_turns(nimbus, admin, monkeypatch):
+    key, paces = await admin.new_key(), []
+
+    async def pace(self):
+        paces.append(self)
+
+    monkeypatch.setattr(pacing.Pacer, "pace", pace)
+    report = expect(await admin.get(f"{key.path}usage/?interval=minute"), 200)
+    assert len(paces) >= len(report["series"]) == 60
+
+
+@on_sqlite
+async def test_a_qr_code_is_not_drawn_on_the_event_loop(nimbus, admin, monkeypatch):
+    real, threads = segno.make, []
+
+    def make(*arguments, **options):
+        threads.append(threading.current_thread())
+        return real(*arguments, **options)
+
+    monkeypatch.setattr(segno, "make", make)
+    begun = expect(await admin.post("auth/2fa/totp/", {"password": PASSWORD}), 200)
+    assert begun["qr_code"].startswith("data:image/svg+xml")
+    assert len(threads) == 1
+    assert threads[0] is not threading.current_thread()
