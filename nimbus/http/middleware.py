@@ -162,7 +162,8 @@ class WorkspaceSecurityMiddleware:
             await self._call_application(exchange, route, ids, send)
         else:
             # Revocations over the rate limit have no other bound, and must not fill the mailbox.
-            async with self._service.one_at_a_time.turn(exchange.caller.credential_id):
+            caller = exchange.caller
+            async with self._service.one_at_a_time(caller.home_id, caller.credential_id):
                 await self._call_application(exchange, route, ids, send)
 
     async def _call_in_login_line(

@@ -29,6 +29,15 @@ async def test_interim_responses_count_towards_the_limit_on_headers(peer, base):
         await peer.get(base)
 
 
+async def test_the_lines_of_a_head_are_limited_but_not_those_of_the_body(peer, base):
+    lines = [b"%x:\r\n" % number for number in range(1000)]
+    peer.answer = answer(b"\n" * 5000, headers=b"".join(lines[:190]) + b"A: 1\r\n")
+    assert (await peer.get(base, most_bytes=5000)).headers["a"] == ", 1"
+    peer.answer = answer(headers=b"".join(lines))
+    with pytest.raises(OutboundError, match="or 200 lines"):
+        await peer.get(base)
+
+
 async def test_the_body_does_not_count_towards_the_limit_on_headers(peer, base):
     body = b"x" * 100_000
     peer.answer = answer(body)

@@ -3,7 +3,7 @@
 import threading
 import tracemalloc
 from types import SimpleNamespace
-from unittest.mock import Mock
+from unittest.mock import AsyncMock, Mock
 
 import msgspec
 import pytest
@@ -15,6 +15,7 @@ from nimbus.actors.cluster.unsaved_uses import UnsavedUses
 from nimbus.domain.audit.usage_counts import Attempt, RowTemplate, UsageCounts
 from nimbus.domain.errors import Problem
 from nimbus.domain.webhooks.events import new_event
+from nimbus.flows.oauth import grants
 from nimbus.flows.service.audit_recorder import AuditRecorder
 from nimbus.http.app import create_app
 from nimbus.http.guard import byte_budgets
@@ -138,6 +139,39 @@ async def test_a_session_reads_in_one_lane_whichever_sessions_it_names(nimbus, a
     for number in range(3):
         expect(await admin.delete(f"auth/sessions/{own[:-8]}0000000{number}/"), 404)
     assert lanes == {own}
+
+
+@on_sqlite
+async def test_one_workspaces_refreshes_leave_room_for_another_workspaces(nimbus):
+    other, entered = await nimbus.admin(), []
+
+    async def stall(number):
+        async with nimbus.service.one_at_a_time("heavy", number):
+            entered.append(number)
+            await trio.sleep_forever()
+
+    async with trio.open_nursery() as nursery:
+        for number in range(1100):
+            nursery.start_soon(stall, number)
+        await trio.testing.wait_all_tasks_blocked()
+        expect(await nimbus.refresh(other.refresh_token), 200)
+        assert len(entered) == 1024
+        nursery.cancel_scope.cancel()
+
+
+async def test_listing_grants_keeps_few_of_their_sessions(monkeypatch):
+    async def list_sessions(_, caller, now, window, *, of_apps):
+        start = int(window.after or 0) + 1
+        return [
+            SimpleNamespace(id=str(n), app_id="app", workspace_id="ws", scopes=(f"{n % 2}:read",))
+            for n in range(start, min(start + window.size, 10_001))
+        ]
+
+    monkeypatch.setattr(grants, "list_sessions", list_sessions)
+    monkeypatch.setattr(grants, "names_of_apps", AsyncMock(return_value={"app": "Reports"}))
+    (grant,) = await grants.grants_of(Mock(), Mock())
+    assert (grant.first.id, grant.app_name, grant.scopes) == ("1", "Reports", {"0:read", "1:read"})
+    assert list(grant.newest_ids) == [str(number) for number in range(9901, 10_001)]
 
 
 @pytest.mark.parametrize("store", ["uses", "audit"])

@@ -17,7 +17,7 @@ async def refresh(
         raise errors.token_invalid()
     change = RefreshSession(token, service.mint, service.settings, app_id, by=by)
     with noting_failed_refresh(service, by, token):
-        async with service.one_at_a_time.turn(("refresh", token.session_id)):
+        async with service.one_at_a_time(token.home_id, ("refresh", token.session_id)):
             grant = await service.workspaces.ask(token.home_id, change, urgent_for=token.session_id)
     if grant is None:
         detail = "This refresh token had been replaced, so its session was ended. Log in again."

@@ -155,7 +155,7 @@ async def log_out_everywhere(service: Service, by: Author) -> None:
     user_id = by.caller.subject
     ending = end_sessions_of(user_id, service.clock(), only_in=by.caller.confined_to)
     statements = [require_live(by.caller.credential_id), *ending]
-    async with service.one_at_a_time.turn(user_id):
+    async with service.one_at_a_time(by.caller.home_id, user_id):
         await commit_to_account(service, by, "user.logged_out_everywhere", user_id, statements)
 
 

@@ -82,7 +82,7 @@ async def redeem_code(
         raise _misused(service, by, code, "redirect_uri is not the one that the code was sent to.")
     if not answers_challenge(verifier, code.code_challenge):
         raise _misused(service, by, code, "code_verifier does not answer the code_challenge.")
-    async with service.one_at_a_time.turn(("code", ticket.id)):
+    async with service.one_at_a_time(str(terms.workspace_id), ("code", ticket.id)):
         user = await find_user(service.database, ("oauth", code.user_id), code.user_id)
         if user is None:
             raise _bad_code()

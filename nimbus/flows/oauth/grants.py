@@ -1,5 +1,6 @@
 """Listing and withdrawing grants. A grant is one app's sessions for a user in one workspace."""
 
+from collections import deque
 from typing import NamedTuple
 
 from nimbus.actors.messages.oauth_grants import WithdrawGrants
@@ -14,27 +15,32 @@ from nimbus.storage.tables.oauth_apps import names_of_apps
 from nimbus.storage.tables.sessions import find_session, list_sessions
 
 _SESSIONS_PER_READ = 200
+_NEWEST_SESSIONS = 100  # how many of a grant's sessions are read to find its last use
 
 
 class HeldGrant(NamedTuple):
-    app_id: str
-    app_name: str
-    sessions: list[Session]  # oldest first
+    """What is shown of a grant. Its sessions are not kept, since an app can open any number."""
+
+    first: Session
+    newest_ids: deque[str]
+    scopes: set[str]
+    app_name: str = ""
 
 
 async def grants_of(service: Service, caller: Caller) -> list[HeldGrant]:
     database, now, after = service.database, service.clock(), ""
-    held: dict[tuple[str, str], list[Session]] = {}
+    held: dict[tuple[str, str], HeldGrant] = {}
     while found := await list_sessions(
         database, caller, now, Window(after, _SESSIONS_PER_READ), of_apps=True
     ):
         for session in found:
-            held.setdefault((str(session.app_id), session.workspace_id), []).append(session)
+            if (name := (str(session.app_id), session.workspace_id)) not in held:
+                held[name] = HeldGrant(session, deque(maxlen=_NEWEST_SESSIONS), set())
+            held[name].newest_ids.append(session.id)
+            held[name].scopes.update(session.scopes or ())
         after = found[-1].id
     names = await names_of_apps(database, caller.subject, list({app_id for app_id, _ in held}))
-    return [
-        HeldGrant(app_id, names.get(app_id, ""), sessions) for (app_id, _), sessions in held.items()
-    ]
+    return [grant._replace(app_name=names.get(app_id, "")) for (app_id, _), grant in held.items()]
 
 
 async def withdraw(service: Service, by: Author, grant_id: str) -> None:

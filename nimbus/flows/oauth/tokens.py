@@ -30,7 +30,7 @@ async def _read(service: Service, token: str) -> _Token | None:
 
 
 async def _caller_of(service: Service, app: OAuthApp, held: _Token) -> Caller | None:
-    async with service.one_at_a_time.turn(("oauth", held.session_id)):  # no rate limit bounds this
+    async with service.one_at_a_time(held.home_id, ("oauth", held.session_id)):
         return await service.workspaces.ask(
             held.home_id, InspectAppSession(held.session_id, app.id)
         )
@@ -73,5 +73,5 @@ async def revoke(service: Service, by: Author, app: OAuthApp, token: str) -> Non
     """End the session of an access or refresh token (RFC 7009). An unknown token is no error."""
     if held := await _read(service, token):
         change = EndAppSession(held.session_id, app.id, "session.ended", by=by)
-        async with service.one_at_a_time.turn(("oauth revocation", held.session_id)):
+        async with service.one_at_a_time(held.home_id, ("oauth revocation", held.session_id)):
             await service.workspaces.ask(held.home_id, change, held.session_id)

@@ -22,6 +22,7 @@ Resolver = Callable[[str], Awaitable[Sequence[str]]]
 
 _MOST_ADDRESSES = 4
 _LARGEST_HEAD, _HEAD_BYTES_PER_TURN = 32 * 1024, 1024
+_MOST_HEAD_LINES = 200  # they are parsed in one step, and 32 KiB can hold 10,000
 # A DNS lookup cannot be interrupted, and keeps its thread after its request has timed out.
 _LOOKUP_THREADS = 2048
 _TRUSTS_NOBODY = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)  # httpx wants one for plain HTTP too
@@ -69,11 +70,12 @@ async def _read(response: httpx.Response, host: str, most_bytes: int, truncate: 
                 raise OutboundError(f"The answer of {host} is over {most_bytes:,} bytes.")
             break
         await trio.lowlevel.checkpoint()  # one read can hold ten thousand chunks
-    return Reply(response.status_code, dict(response.headers), bytes(body[:most_bytes]))
+    headers = dict(response.headers.items())  # a look-up by name would search all of them
+    return Reply(response.status_code, headers, bytes(body[:most_bytes]))
 
 
 class _HeadLimit:
-    """Caps the bytes read before the response body, and reads them in small pieces.
+    """Caps the bytes and lines read before the response body, and reads them in small pieces.
 
     httpcore skips 1xx responses without limit, and parsing a stream of them stalls the event loop.
     httpx has no option for this, so we patch the stream from httpcore's unstable trace events.
@@ -82,6 +84,7 @@ class _HeadLimit:
     def __init__(self, host: str) -> None:
         self._host = host
         self._bytes_left: int | None = _LARGEST_HEAD
+        self._lines_left = _MOST_HEAD_LINES
 
     async def trace(self, event: str, details: Mapping[str, Any]) -> None:
         if event in ("connection.connect_tcp.complete", "connection.start_tls.complete"):
@@ -95,10 +98,12 @@ class _HeadLimit:
     ) -> bytes:
         if self._bytes_left is None:
             return await read(most, **options)
-        if self._bytes_left <= 0:
-            raise OutboundError(f"The headers of {self._host} are over {_LARGEST_HEAD:,} bytes.")
+        if self._bytes_left <= 0 or self._lines_left <= 0:
+            most_size = f"{_LARGEST_HEAD:,} bytes or {_MOST_HEAD_LINES} lines"
+            raise OutboundError(f"The headers of {self._host} are over {most_size}.")
         piece = await read(min(most, _HEAD_BYTES_PER_TURN), **options)
         self._bytes_left -= len(piece)
+        self._lines_left -= piece.count(b"\n")
         return piece
 
 

@@ -1,6 +1,7 @@
 """The `Service` record: the parts of a running Nimbus that the flows use."""
 
-from collections.abc import Callable
+from collections.abc import AsyncIterator, Callable, Hashable
+from contextlib import asynccontextmanager
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
@@ -54,10 +55,14 @@ class Service:
     usage_counts: UsageCounts
     recorder: AuditRecorder
     quota_alerts: QuotaAlerts
-    one_at_a_time: FairGate = field(
-        default_factory=lambda: FairGate(1024, waiting_per_lane=1024, most_lanes=100_000)
+    _unlimited_by_sender: FairGate = field(
+        default_factory=lambda: FairGate(100_000, waiting_per_lane=1024, most_lanes=100_000)
     )
-    """Queues a credential's requests that no rate limit bounds, so they cannot fill a mailbox."""
+    _unlimited_by_home: FairGate = field(
+        default_factory=lambda: FairGate(
+            100_000, waiting_per_lane=100_000, most_lanes=100_000, slots_per_lane=1024
+        )
+    )
     _parts: dict[object, Any] = field(default_factory=dict)
 
     def part(self, kind: "Callable[[Service], R]") -> R:
@@ -66,6 +71,15 @@ class Service:
         if part is None:
             part = self._parts[kind] = kind(self)
         return part
+
+    @asynccontextmanager
+    async def one_at_a_time(self, home_id: str, sender: Hashable) -> AsyncIterator[None]:
+        """Queue a credential's requests that no rate limit bounds, so they cannot fill a mailbox.
+
+        Nor can a workspace's credentials together, and no other workspace waits for them.
+        """
+        async with self._unlimited_by_sender.turn(sender), self._unlimited_by_home.turn(home_id):
+            yield
 
     @property
     def plans(self) -> Plans:

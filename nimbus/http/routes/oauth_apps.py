@@ -25,7 +25,6 @@ routes = RouteGroup()
 grants = RouteGroup()
 
 RedirectUris = Annotated[list[str] | str, parse_redirect_uris]
-_NEWEST_SESSIONS = 100  # how many of a grant's sessions are read to find its last use
 
 
 class NewAppBody(Struct):
@@ -115,15 +114,15 @@ async def delete_oauth_app(exchange: Exchange, app_id: str) -> None:
 
 
 async def _grant_view(exchange: Exchange, grant: HeldGrant) -> GrantView:
-    first, ids = grant.sessions[0], [session.id for session in grant.sessions[-_NEWEST_SESSIONS:]]
+    first, ids = grant.first, list(grant.newest_ids)
     meters = await read_meters(exchange.service, first.workspace_id, ids)
     uses = [meter.last_used_at for meter in meters.values() if meter.last_used_at]
     return GrantView(
         id=first.id,
-        client_id=grant.app_id,
+        client_id=str(first.app_id),
         app_name=grant.app_name,
         workspace_id=first.workspace_id,
-        scopes=tuple(sorted({scope for each in grant.sessions for scope in each.scopes or ()})),
+        scopes=tuple(sorted(grant.scopes)),
         created_at=format_time(first.created_at),
         last_used_at=format_time(max(uses)) if uses else None,
     )
@@ -134,7 +133,7 @@ async def list_own_grants(exchange: Exchange, query: PageQuery) -> Page[GrantVie
     held = await grants_of(exchange.service, exchange.caller)
 
     async def read(window: Window) -> list[GrantView]:
-        later = [grant for grant in held if grant.sessions[0].id > window.after]
+        later = [grant for grant in held if grant.first.id > window.after]
         return [await _grant_view(exchange, grant) for grant in later[: window.size + 1]]
 
     return await read_page(exchange, query, read, lambda view: view)
