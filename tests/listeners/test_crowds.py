@@ -8,6 +8,7 @@ import socket
 import ssl
 from collections import Counter
 from contextlib import ExitStack, contextmanager, suppress
+from unittest.mock import Mock
 
 import h2.events
 import pytest
@@ -18,13 +19,16 @@ from h2.connection import H2Connection
 from nimbus.http import middleware
 from nimbus.http.guard import held_refusals
 from nimbus.http.listeners.asgi_request import AsgiRequest
+from nimbus.http.listeners.connection import HttpConnection
 from nimbus.http.listeners.request_reader import RequestReader
 from nimbus.http.listeners.tls import TlsTransport
 from nimbus.http.listeners.transport import Transport
-from nimbus.http.request_starts import STARTS_PER_PASS
+from nimbus.http.request_starts import STARTS_PER_PASS, RequestStarts
 from nimbus.http.wire import asgi
 from nimbus.scheduling import pacing
+from nimbus.scheduling.trickle import Trickle
 from tests.support.clock import jump
+from tests.support.console import signed_in
 from tests.support.harness import open_harness, settings_for
 from tests.support.http2 import Http2
 from tests.support.wire import Wire, request_bytes, verify_bytes
@@ -136,6 +140,45 @@ async def test_a_crowd_of_requests_starts_a_few_at_a_time_and_another_tenant_goe
         await settle()
         started.expect(CROWD, most_in_a_pass=2 * STARTS_PER_PASS)
         assert order.index(quiet.token) < 3 * STARTS_PER_PASS
+
+
+async def test_requests_whose_heads_come_in_pieces_start_a_few_at_a_time_too(nimbus, monkeypatch):
+    started, request = (
+        CallsByPass(monkeypatch, AsgiRequest, "serve"),
+        request_bytes("GET", "/healthz"),
+    )
+    with crowd_at(nimbus) as crowd:
+        for piece in (request[:10], request[10:]):
+            for each in crowd:
+                each.sendall(piece)
+            await settle()
+        started.expect(CROWD, most_in_a_pass=2 * STARTS_PER_PASS)
+
+
+async def test_a_consoles_request_waits_in_its_workspaces_lane(nimbus):
+    admin = await nimbus.admin()
+    cookie = (await signed_in(nimbus, admin)).cookies["nimbus_session"]
+    for value, lane in ((cookie, admin.home), (cookie[:-4] + "0000", None)):
+        head = Mock(by_name={b"cookie": f"a=b; nimbus_session={value}; c=d".encode()})
+        assert RequestStarts(nimbus.service)._lane_of(head, "192.0.2.1") == lane
+
+
+async def test_a_turn_that_comes_late_gives_no_request_a_second_answer(nimbus, monkeypatch):
+    """A token that is not cached is refused in the connection's task, which then needs no turn."""
+    key, late = await (await nimbus.admin()).new_key(), []
+    monkeypatch.setattr(Trickle, "call", lambda _, start, lane_of: late.append(start))
+    async with await Wire.to(nimbus.url) as wire:
+        assert (await wire.ask(verify_bytes("not.a.token"))).status == 401
+        held, answer = [], HttpConnection.answer
+        monkeypatch.setattr(HttpConnection, "answer", lambda *parts: held.append(parts))
+        await wire.send(verify_bytes(key.token))
+        await settle()
+        for start in late:
+            start()
+        await settle()
+        answer(*held.pop())
+        assert (await wire.answer()).status == 200
+        assert (await wire.ask(verify_bytes("not.a.token"))).status == 401
 
 
 async def test_connections_that_time_out_together_are_closed_a_few_at_a_time(

@@ -166,6 +166,8 @@ class HttpConnection:
                 self.drain()
             head = self._head = await request.read_head(self._claim_for_head())
             self.deadline = math.inf
+            self._in_turn(head, self.host, (turn := trio.Event()).set)
+            await turn.wait()
         if self._is_public and b"upgrade" in head.by_name and http2.is_upgrade(head):
             await self._serve_http2(head)
             return False
@@ -201,6 +203,16 @@ class HttpConnection:
         self._transport.on_readable, self._failure = None, failure
         self._transport.wake()
 
+    def _call_task_in_turn(self, head: Head) -> None:
+        """A call that came late must do nothing, or the task would answer a later request too."""
+
+        def call_if_parked() -> None:
+            if self._head is head and self._transport.on_readable is not None:
+                self._call_task()
+
+        if self._transport.on_readable is not None:  # otherwise the task is running already
+            self._in_turn(head, self.host, call_if_parked)
+
     def _start_request(self) -> None:
         if self._head is not None:
             return  # `answer` finds these bytes by `may_have_more`
@@ -225,7 +237,7 @@ class HttpConnection:
                 and not (self._is_public and b"upgrade" in head.by_name)
                 and self._shortcut(head, self)
             ):
-                self._in_turn(head, self.host, self._call_task)
+                self._call_task_in_turn(head)
         except (Problem, OSError) as failure:
             self._call_task(failure)
         except Exception:
@@ -252,7 +264,7 @@ class HttpConnection:
         """Have the task answer the shortcut's request, by running this application for it."""
         assert self._head is not None
         self._application_for_head = application
-        self._in_turn(self._head, self.host, self._call_task)
+        self._call_task_in_turn(self._head)
 
     def run_in_task(self, job: Callable[[], Awaitable[None]]) -> None:
         self._job = job

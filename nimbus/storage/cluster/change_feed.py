@@ -104,7 +104,8 @@ async def newest_version(database: Database) -> int:
 
 async def changes_after(database: Database, version: int) -> list[Changed]:
     sql = (
-        f"SELECT workspace_id, CASE WHEN count(*) > {_MOST_SUBJECTS} THEN '{EVERYTHING}'"
+        f"SELECT workspace_id, CASE WHEN count(*) > {_MOST_SUBJECTS}"
+        f" AND workspace_id <> '{DELETED}' THEN '{EVERYTHING}'"
         " ELSE string_agg(subject, ' ') END, max(version) FROM"
         " (SELECT workspace_id, subject, max(version) AS version FROM changes WHERE version > $1"
         " GROUP BY workspace_id, subject) AS subjects GROUP BY workspace_id"
