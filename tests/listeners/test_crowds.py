@@ -3,6 +3,7 @@
 These count events in each pass. How long a pass takes belongs in bench/.
 """
 
+import random
 import select
 import socket
 import ssl
@@ -29,11 +30,12 @@ from nimbus.scheduling import pacing
 from nimbus.scheduling.trickle import Trickle
 from tests.support.clock import jump
 from tests.support.console import signed_in
-from tests.support.harness import open_harness, settings_for
+from tests.support.harness import expect, open_harness, settings_for, together
 from tests.support.http2 import Http2
 from tests.support.wire import Wire, request_bytes, verify_bytes
 
 CROWD = 120
+ROUNDS = 25
 
 
 @pytest.fixture
@@ -240,3 +242,33 @@ async def test_a_body_of_tiny_chunks_is_read_in_turns(nimbus, monkeypatch):
         chunks = b"".join(b"1\r\n%c\r\n" % each for each in body)
         assert (await wire.ask(head + chunks + b"0\r\n\r\n")).status == 201
     lines.expect(2000, most_in_a_pass=64)
+
+
+@pytest.mark.parametrize("kind", ["fast", "tls"])
+async def test_in_a_crowd_of_mixed_requests_each_gets_its_own_answer(tmp_path, kind, monkeypatch):
+    monkeypatch.setattr(held_refusals, "FREE_REFUSALS_PER_SECOND", 10**6)
+    async with open_harness(settings_for(tmp_path), kind) as nimbus:
+        admin = await nimbus.admin("enterprise", key_rate_limit=10**8, user_rate_limit=10**8)
+        key, revoked = await admin.new_key(), await admin.new_key()
+        expect(await admin.delete(revoked.path), 204)
+        requests = [
+            (verify_bytes(key.token), 200),
+            (verify_bytes(admin.token), 200),
+            (verify_bytes("not.a.token"), 401),
+            (verify_bytes(revoked.token), 401),
+            (request_bytes("GET", "/nowhere", key.token), 404),
+            (request_bytes("POST", "/api/v1/contacts/", key.token, body=b"{}".ljust(3000)), 400),
+        ]
+
+        async def converse(dice):
+            async with await Wire.to(nimbus.url) as wire:
+                for _ in range(ROUNDS):
+                    pipelined = dice.choices(requests, k=dice.choice((1, 1, 3)))
+                    sent = b"".join(request for request, _ in pipelined)
+                    cut = dice.choice((0, 0, dice.randrange(len(sent))))
+                    for piece in filter(None, (sent[:cut], sent[cut:])):
+                        await wire.send(piece)
+                    for _, status in pipelined:
+                        assert (await wire.answer()).status == status
+
+        await together(*(converse(random.Random(seed)) for seed in range(40)))
