@@ -1,5 +1,6 @@
 """What one workspace sends or stores gets it no more memory, turns or room in a commit."""
 
+import gc
 import threading
 import tracemalloc
 from types import SimpleNamespace
@@ -18,6 +19,7 @@ from nimbus.domain.webhooks.events import new_event
 from nimbus.flows.oauth import grants
 from nimbus.flows.service.audit_recorder import AuditRecorder
 from nimbus.http.app import create_app
+from nimbus.http.console.base.visit import Visit
 from nimbus.http.guard import byte_budgets
 from nimbus.http.guard.access import Access
 from nimbus.http.guard.byte_budgets import MIB, Budget, Claim
@@ -28,6 +30,7 @@ from nimbus.scheduling import pacing
 from nimbus.storage.tables import members, workspaces
 from nimbus.storage.tables.deliveries import fan_out_many
 from nimbus.storage.tables.pruning import clear_expired_rows
+from tests.support.console import signed_in
 from tests.support.faults import WriteFaults
 from tests.support.harness import PASSWORD, eventually, expect
 from tests.support.mail import mailed_to
@@ -299,6 +302,20 @@ async def test_a_long_usage_report_is_built_in_turns(nimbus, admin, monkeypatch)
     monkeypatch.setattr(pacing.Pacer, "pace", pace)
     report = expect(await admin.get(f"{key.path}usage/?interval=minute"), 200)
     assert len(paces) >= len(report["series"]) == 60
+
+
+@on_sqlite
+async def test_what_a_console_page_showed_is_freed_with_no_collection(nimbus, admin):
+    visitor, key = await signed_in(nimbus, admin), await admin.new_key()
+    gc.collect()
+    gc.disable()
+    try:
+        for path in ("keys/", f"keys/{key.id}/", f"keys/{key.id}/usage/"):
+            assert key.id in (await visitor.get(path)).text
+        await trio.testing.wait_all_tasks_blocked()
+        assert not [each for each in gc.get_objects() if type(each) is Visit]
+    finally:
+        gc.enable()
 
 
 @on_sqlite

@@ -6,6 +6,7 @@ from typing import Any
 from urllib.parse import urlsplit
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
+from jinja2.runtime import Context
 from markupsafe import Markup
 
 from nimbus.domain.times import format_time, parse_time
@@ -18,6 +19,7 @@ _POLICY = (
     b" base-uri 'none'; frame-ancestors 'none'"
 )
 _BROWSERS = (("Edg", "Edge"), ("Firefox", "Firefox"), ("Chrom", "Chrome"), ("Safari", "Safari"))
+_CONTEXTS = "_contexts"
 _SYSTEMS = ("Android", "iPhone", "iPad", "Windows", "Mac", "Linux")
 
 
@@ -36,6 +38,14 @@ def _device(user_agent: str) -> str:
     return f"{browser} on {system}" if browser and system else user_agent[:60] or "Unknown device"
 
 
+class _ListedContext(Context):
+    """Adds itself to its page's list of contexts. Each import and block can make another."""
+
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        super().__init__(*arguments, **options)
+        self.parent.get(_CONTEXTS, []).append(self)
+
+
 _TEMPLATES = Environment(
     loader=PackageLoader("nimbus.http.console"),
     autoescape=True,
@@ -44,15 +54,22 @@ _TEMPLATES = Environment(
     trim_blocks=True,
     lstrip_blocks=True,
 )
+_TEMPLATES.context_class = _ListedContext
 _TEMPLATES.filters |= {"when": _when, "device": _device, "number": "{:,}".format}
 _TEMPLATES.filters["top_of_axis"] = top_of_axis
 
 
 def rendering(template: str, context: dict[str, Any]) -> Pausing[bytes]:
-    pieces = []
-    for piece in _TEMPLATES.get_template(template).generate(context):
-        pieces.append(piece.encode(errors="replace"))
-        yield
+    pieces, contexts = [], list[Context]()
+    try:
+        for piece in _TEMPLATES.get_template(template).generate(context | {_CONTEXTS: contexts}):
+            pieces.append(piece.encode(errors="replace"))
+            yield
+    finally:
+        # A context and its macros refer to each other, and would keep all that the page showed
+        # until a full garbage collection.
+        for each in contexts:
+            each.parent, each.vars = {}, {}
     return b"".join(pieces)
 
 
