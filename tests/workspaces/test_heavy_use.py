@@ -3,7 +3,7 @@
 import gc
 import threading
 import tracemalloc
-from types import SimpleNamespace
+from types import FrameType, SimpleNamespace
 from unittest.mock import AsyncMock, Mock
 
 import msgspec
@@ -314,6 +314,26 @@ async def test_what_a_console_page_showed_is_freed_with_no_collection(nimbus, ad
             assert key.id in (await visitor.get(path)).text
         await trio.testing.wait_all_tasks_blocked()
         assert not [each for each in gc.get_objects() if type(each) is Visit]
+    finally:
+        gc.enable()
+
+
+@on_sqlite
+@pytest.mark.parametrize(
+    ("path", "start", "content_type"),
+    [("contacts/", b'{"a": "', "application/json"), ("sso/connections/", b"<a>", "text/xml")],
+)
+async def test_a_malformed_body_is_freed_with_no_collection(
+    enterprise_admin, path, start, content_type
+):
+    options = {"content": start + b"x" * 500_000, "headers": {"Content-Type": content_type}}
+    gc.collect()
+    gc.disable()
+    try:
+        expect(await enterprise_admin.post(path, **options), 400)
+        await trio.testing.wait_all_tasks_blocked()
+        frames = [each.f_code.co_name for each in gc.get_objects() if type(each) is FrameType]
+        assert not {"decoding", "parse_xml"} & set(frames)
     finally:
         gc.enable()
 

@@ -6,6 +6,7 @@ from urllib.parse import urljoin
 
 import trio
 
+from nimbus.domain.errors import Problem
 from nimbus.domain.sso.saml_metadata import ProviderMetadata, read_metadata
 from nimbus.flows.service.outbound import Outbound, OutboundError, Reply
 from nimbus.scheduling.fairness import FairGate
@@ -28,8 +29,22 @@ class ProviderCalls:
 
     async def compute(self, workspace_id: str, work: Callable[[], T]) -> T:
         """Run `work` in a thread. Once it has begun, cancelling waits for it."""
+        results: list[T] = []
+        refusals: list[Exception] = []
+
+        def run() -> None:
+            try:
+                results.append(work())
+            except (ValueError, Problem) as refusal:
+                # Raised through Trio, it would be in a cycle that keeps the parsed document alive.
+                refusal.__context__ = None
+                refusals.append(refusal.with_traceback(None))
+
         async with self._computing.turn(workspace_id):
-            return await trio.to_thread.run_sync(work, limiter=self._threads)
+            await trio.to_thread.run_sync(run, limiter=self._threads)
+        if refusals:
+            raise refusals.pop()
+        return results.pop()
 
     async def call(
         self, workspace_id: str, url: str, headers: Mapping[str, str], form: str | None = None

@@ -158,7 +158,8 @@ def decoding(
     except RecursionError:
         raise invalid("body", _TOO_DEEP) from None
     except (ValueError, msgspec.DecodeError, TypeError, OverflowError) as error:
-        reason = error if isinstance(error, msgspec.DecodeError) else "it is malformed"
+        # Not the error itself, which would form a cycle with this frame, and keep the body alive.
+        reason = str(error) if isinstance(error, msgspec.DecodeError) else "it is malformed"
         raise invalid("body", f"send a JSON or MessagePack object ({reason}).") from None
     yield
     if not isinstance(document, dict) or not set(map(type, document)) <= {str}:

@@ -98,7 +98,7 @@ async def _second_factor_again(visit: Visit) -> Reply:
     except Problem as problem:
         if problem.code != "token_invalid":
             raise
-        visit.problem = problem
+        visit.problem = problem.with_traceback(None)
         return await sign_in_form(visit)
 
 

@@ -152,7 +152,7 @@ async def sign_in_with_sso(visit: Visit) -> Reply:
         try:
             paths = await _start_paths(visit, typed, after)
         except Problem as problem:
-            visit.problem = problem
+            visit.problem = problem.with_traceback(None)
     if len(paths) == 1:
         return visit.redirect(next(iter(paths)))
     last_used = read_cookie(visit.exchange, _LAST_USED_COOKIE).decode("latin-1")
