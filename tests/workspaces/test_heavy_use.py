@@ -16,6 +16,7 @@ from nimbus.actors.cluster.unsaved_uses import UnsavedUses
 from nimbus.domain.audit.usage_counts import Attempt, RowTemplate, UsageCounts
 from nimbus.domain.errors import Problem
 from nimbus.domain.webhooks.events import new_event
+from nimbus.flows.audit.failures import WrongPasswordLog
 from nimbus.flows.oauth import grants
 from nimbus.flows.service.audit_recorder import AuditRecorder
 from nimbus.http.app import create_app
@@ -336,6 +337,14 @@ async def test_a_malformed_body_is_freed_with_no_collection(
         assert not {"decoding", "parse_xml"} & set(frames)
     finally:
         gc.enable()
+
+
+@on_sqlite
+async def test_a_wrong_login_leaves_no_long_text_in_a_cache(nimbus, admin):
+    expect(await nimbus.try_login(admin.email, "wrong", workspace_id="x" * 4000), 401)
+    targets = nimbus.service.part(WrongPasswordLog)._targets
+    assert targets.get((admin.email, None)) == (admin.id, admin.home)
+    assert targets.get((admin.email, "x" * 4000)) is None
 
 
 @on_sqlite

@@ -9,6 +9,7 @@ from nimbus.domain.audit.chain import NO_WORKSPACE
 from nimbus.domain.audit.usage_counts import LOGIN_FAILED, REFUSING_STATUSES, Attempt, RowTemplate
 from nimbus.domain.credentials.opaque_tokens import RefreshToken
 from nimbus.domain.errors import Problem
+from nimbus.domain.ids import is_id
 from nimbus.domain.lru_cache import LruCache
 from nimbus.flows.service.service import Service
 from nimbus.storage.audit.failure_subjects import find_login_target
@@ -76,6 +77,8 @@ class WrongPasswordLog:
     async def note(
         self, by: Author, lane: Hashable, email: str, workspace_id: str | None, problem: Problem
     ) -> None:
+        if workspace_id is not None and not is_id(workspace_id):
+            workspace_id = None  # it names none, and the cache must not keep text of any length
         cache_key = (email, workspace_id)
         if problem.code == "invalid_credentials":  # a throttled guess must cost no query
             with suppress(Problem):
