@@ -5,9 +5,9 @@ functions, and posts the verdict's message to the workspace's mailbox. The actor
 and its reply calls back to write the answer.
 
 Whatever is unusual is declined before anything is charged or counted, and the middleware serves it:
-a faulty request, a preflight, a repeated header or a limit by address. A refusal may have been
-charged, so it is not judged again. It goes to the connection's task, where the middleware logs it,
-holds it back if need be, and renders it.
+a faulty request, a preflight, a repeated header, a long URL or a limit by address. A refusal may
+have been charged, so it is not judged again. It goes to the connection's task, where the middleware
+logs it, holds it back if need be, and renders it.
 
 A verdict that must wait is driven by the connection's task, still with no ASGI call. That is one on
 a JWT whose signature is not yet checked, and each in a cluster, which asks PostgreSQL and Redis.
@@ -34,7 +34,7 @@ from nimbus.http.listeners.asgi_request import scope_of_target
 from nimbus.http.listeners.connection import HttpConnection
 from nimbus.http.listeners.request_reader import Head
 from nimbus.http.listeners.response_writer import header_lines
-from nimbus.http.middleware import WorkspaceSecurityMiddleware, log
+from nimbus.http.middleware import LONG_URL, WorkspaceSecurityMiddleware, log
 from nimbus.http.rendered_callers import RenderedCallers
 from nimbus.http.routes.forward_auth import access_of_proxied
 from nimbus.http.wire.asgi import Receive, Scope, Send
@@ -112,6 +112,8 @@ class DirectVerdicts:
     def _find_target(self, head: Head) -> _Target | None:
         if not head.target.startswith(_PREFIX) or head.method == b"OPTIONS":
             return None
+        if len(head.target) > LONG_URL:
+            return None
         scope = scope_of_target(head.method, head.target)
         route, _ = self.middleware.router.find(scope["method"], normal_path(scope["path"]))
         if route is None or route.convention is None:
@@ -138,6 +140,8 @@ class DirectVerdicts:
         workspace_id = None
         try:
             if target.convention.is_from_proxy(head) and (proxied := target.convention.read(head)):
+                if len(proxied.target) > LONG_URL:
+                    return False
                 access, workspace_id = access_of_proxied(service, head, proxied)
         except Problem:
             return False

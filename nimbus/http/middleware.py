@@ -38,6 +38,9 @@ ADMITTED = "nimbus.admitted"
 """The scope key under which the application finds the exchange, its route and its path's ids."""
 USUAL_HEADERS = ((b"cache-control", b"no-store"), (b"x-content-type-options", b"nosniff"))
 
+LONG_URL = 1024
+"""Reading a longer URL can take milliseconds, so its request waits at a turnstile first."""
+
 _BUILDING_BYTES = 3 * MIB  # a full page as rows, as records and encoded
 _STREAM_BYTES = 2 * MIB  # the same for one piece of an export
 _SMALL_ANSWER_BYTES = 32 * KIB
@@ -116,6 +119,8 @@ class WorkspaceSecurityMiddleware:
     async def _serve(self, exchange: Exchange, receive: Receive, send: Send) -> None:
         scope = exchange.scope
         method, path = scope["method"], normal_path(scope["path"])
+        if len(path) + len(scope["query_string"]) > LONG_URL:
+            await self._by_address.pass_through(address_group(exchange.address))
         route, ids = self.router.find(method, path)
         convention = route.convention if route else None
         if convention:
@@ -136,6 +141,8 @@ class WorkspaceSecurityMiddleware:
         exchange.route_path = route.path
         if route.inline:
             if convention and exchange.from_proxy and (proxied := convention.read(exchange)):
+                if len(proxied.target) > LONG_URL:
+                    await self._by_address.pass_through(address_group(exchange.address))
                 headers, body = await judge_proxied(exchange, proxied)
             else:
                 await admit(exchange, route.access)

@@ -28,6 +28,7 @@ from nimbus.http.routes import contacts
 from nimbus.http.wire import formats
 from nimbus.http.wire.pausing import at_once
 from nimbus.scheduling import pacing
+from nimbus.scheduling.fairness import Turnstile
 from nimbus.storage.tables import members, workspaces
 from nimbus.storage.tables.deliveries import fan_out_many
 from nimbus.storage.tables.pruning import clear_expired_rows
@@ -345,6 +346,25 @@ async def test_a_wrong_login_leaves_no_long_text_in_a_cache(nimbus, admin):
     targets = nimbus.service.part(WrongPasswordLog)._targets
     assert targets.get((admin.email, None)) == (admin.id, admin.home)
     assert targets.get((admin.email, "x" * 4000)) is None
+
+
+@on_sqlite
+@pytest.mark.parametrize(("length", "waits"), [(10, 0), (2000, 1)])
+async def test_a_verdict_on_a_long_url_waits_for_a_turn(nimbus, admin, monkeypatch, length, waits):
+    key, real, lanes = await admin.new_key(), Turnstile.pass_through, []
+    expect(await key.verify(), 200)
+
+    async def pass_through(self, lane):
+        lanes.append(lane)
+        await real(self, lane)
+
+    monkeypatch.setattr(Turnstile, "pass_through", pass_through)
+    monkeypatch.setattr(pacing.Pacer, "is_due", False)
+    uri = "/api/v1/contacts" + "/a" * length
+    expect(await key.verify(headers={"X-Forwarded-Method": "GET", "X-Forwarded-Uri": uri}), 200)
+    assert len(lanes) == waits
+    expect(await key.get("auth/verify/?scope=contacts:read" + "+" * length), 200)
+    assert len(lanes) == 2 * waits
 
 
 @on_sqlite
