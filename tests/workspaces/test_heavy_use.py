@@ -268,8 +268,8 @@ async def plan_of(nimbus, statement):
 
 @on_sqlite
 async def test_the_writer_searches_no_table_for_expired_rows(nimbus, monkeypatch):
-    await nimbus.execute("INSERT INTO spent VALUES ('old', 1), ('new', 1e12)")
     commits = note_statements(monkeypatch, nimbus.service.database, "commit")
+    await nimbus.execute("INSERT INTO spent VALUES ('old', 1), ('new', 1e12)")
     await clear_expired_rows(nimbus.service.database, nimbus.clock.now)
     delete = next(it for each in commits for it in each if it.sql.startswith("DELETE FROM spent"))
     assert "SCAN" not in await plan_of(nimbus, delete)
