@@ -19,6 +19,7 @@ from nimbus.domain.webhooks.events import new_event
 from nimbus.flows.audit.failures import WrongPasswordLog
 from nimbus.flows.oauth import grants
 from nimbus.flows.service.audit_recorder import AuditRecorder
+from nimbus.flows.webhooks.slots import PER_WORKSPACE, Slots
 from nimbus.http.app import create_app
 from nimbus.http.console.base.visit import Visit
 from nimbus.http.guard import byte_budgets
@@ -365,6 +366,21 @@ async def test_a_verdict_on_a_long_url_waits_for_a_turn(nimbus, admin, monkeypat
     assert len(lanes) == waits
     expect(await key.get("auth/verify/?scope=contacts:read" + "+" * length), 200)
     assert len(lanes) == 2 * waits
+
+
+def test_deleted_webhooks_cannot_take_the_slots_of_other_workspaces():
+    slots = Slots()
+    assert sum(slots.take("heavy") for _ in range(300)) == PER_WORKSPACE
+    assert all(slots.take("quiet") for _ in range(20))
+
+
+@on_sqlite
+async def test_domains_in_a_query_are_parsed_in_turns(enterprise_admin, monkeypatch):
+    pace, domains = AsyncMock(), ",".join(f"{number}.example" for number in range(100))
+    monkeypatch.setattr(pacing.Pacer, "is_due", True)
+    monkeypatch.setattr(pacing.Pacer, "pace", pace)
+    expect(await enterprise_admin.post(f"sso/connections/?domains={domains}", {}), 400)
+    assert pace.await_count >= 100
 
 
 @on_sqlite

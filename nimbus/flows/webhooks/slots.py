@@ -12,6 +12,8 @@ FOR_A_WEBHOOKS_FIRST = 256
 FOR_FURTHER_ONES = 128
 PER_WEBHOOK = 8
 FURTHER_PER_WORKSPACE = 16
+PER_WORKSPACE = 40
+"""More than its webhooks can take. But a deleted one keeps its slots until its attempts end."""
 
 
 class Slots:
@@ -23,6 +25,8 @@ class Slots:
         """Reserve slots for one webhook's batch, and return how many. That may be 0."""
         held = self._held[workspace_id]
         if self._total >= (FOR_A_WEBHOOKS_FIRST if held else FOR_A_WORKSPACES_FIRST):
+            return 0
+        if held >= PER_WORKSPACE:
             return 0
         room = min(PER_WEBHOOK, FOR_FURTHER_ONES - self._total, FURTHER_PER_WORKSPACE - held)
         taken = max(1, room)

@@ -26,9 +26,10 @@ from nimbus.http.guard.access import ADMINISTRATION
 from nimbus.http.guard.exchange import Exchange
 from nimbus.http.guard.pages import page_of
 from nimbus.http.guard.routing import TIER_REQUIRED, Raw, RouteGroup
-from nimbus.http.guard.turns import parse_in_turns
-from nimbus.http.wire.inputs import Name, given_fields, read_query
+from nimbus.http.guard.turns import pacer_of, parse_in_turns
+from nimbus.http.wire.inputs import Name, given_fields, parse_query
 from nimbus.http.wire.paging import Page, PageQuery
+from nimbus.http.wire.pausing import in_turns
 
 routes = RouteGroup()
 
@@ -160,7 +161,8 @@ B = TypeVar("B", bound=EditConnectionBody)
 
 async def _read_body(exchange: Exchange, shape: type[B], **implied_by_a_file: Any) -> B:
     content_type = exchange.headers.get(b"content-type", b"").lower()
-    query = given_fields(read_query(ConnectionQuery, exchange.scope["query_string"]))
+    parsing = parse_query(ConnectionQuery, exchange.scope["query_string"])
+    query = given_fields(await in_turns(pacer_of(exchange), parsing))
     if _is_metadata_file(exchange.body, content_type):
         return shape(metadata_xml=decode_xml(exchange.body), **query, **implied_by_a_file)
     if query:
