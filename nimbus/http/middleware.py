@@ -18,7 +18,7 @@ from nimbus.http.console.base.error_pages import refusal_page
 from nimbus.http.guard import cors
 from nimbus.http.guard.access import Access
 from nimbus.http.guard.admission import admit, charge_if_valid, count_request
-from nimbus.http.guard.byte_budgets import KIB, MIB, ByteBudgets, Claim
+from nimbus.http.guard.byte_budgets import BUILDING_BYTES, KIB, MIB, ByteBudgets, Claim
 from nimbus.http.guard.exchange import Exchange
 from nimbus.http.guard.held_refusals import RefusalCounts, delay_refusal
 from nimbus.http.guard.login_line import LoginLine
@@ -41,8 +41,7 @@ USUAL_HEADERS = ((b"cache-control", b"no-store"), (b"x-content-type-options", b"
 LONG_URL = 1024
 """Reading a longer URL can take milliseconds, so its request waits at a turnstile first."""
 
-_BUILDING_BYTES = 3 * MIB  # a full page as rows, as records and encoded
-_STREAM_BYTES = 2 * MIB  # the same for one piece of an export
+_STREAM_BYTES = 2 * MIB  # one piece of an export, as rows, as records and encoded
 _SMALL_ANSWER_BYTES = 32 * KIB
 _BUILDING_WAIT_SECONDS = 10
 
@@ -206,7 +205,7 @@ class WorkspaceSecurityMiddleware:
         if not is_building:
             raise overloaded()
         try:
-            claim.resize(claim.size + _BUILDING_BYTES)
+            claim.resize(claim.size + BUILDING_BYTES)
             await self._call_application(exchange, route, ids, send, on_built=end_turn)
         finally:
             end_turn()

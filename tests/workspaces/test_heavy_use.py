@@ -384,6 +384,23 @@ async def test_domains_in_a_query_are_parsed_in_turns(enterprise_admin, monkeypa
 
 
 @on_sqlite
+async def test_a_form_that_is_shown_again_claims_room_and_drops_a_huge_field(
+    nimbus, admin, monkeypatch
+):
+    visitor, real, grown = await signed_in(nimbus, admin), Claim.grow, []
+
+    def grow(self, size, **options):
+        grown.append(size)
+        real(self, size, **options)
+
+    monkeypatch.setattr(Claim, "grow", grow)
+    page = await visitor.post("keys/new/", {"name": "Kept", "allowed_cidrs": "x" * 500_000})
+    assert (page.status_code, grown) == (400, [byte_budgets.BUILDING_BYTES])
+    assert "Kept" in page.text
+    assert len(page.text) < 100_000
+
+
+@on_sqlite
 async def test_a_qr_code_is_not_drawn_on_the_event_loop(nimbus, admin, monkeypatch):
     real, threads = segno.make, []
 

@@ -26,6 +26,7 @@ GATEWAY_BYTES = 128 * MIB  # beside the server's; it carries the verdicts of all
 _ADMINS_BYTES, _ALL_ADMINS_BYTES = 4 * MIB, 32 * MIB  # the same, for admins of a full workspace
 REQUEST_BYTES = 16 * KIB
 """What a request's task and objects take, besides its headers and body."""
+BUILDING_BYTES = 3 * MIB  # a full page as rows, as records and encoded
 SMALL_CLAIM_BYTES = 96 * KIB
 _ORDINARY_HEAD_BYTES = 2 * KIB
 OVERDRAWN_SECONDS = 2

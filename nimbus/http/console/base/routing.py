@@ -9,6 +9,7 @@ from nimbus.http.console.base.session_cookie import prolong_session
 from nimbus.http.console.base.visit import Visit
 from nimbus.http.guard.access import Access
 from nimbus.http.guard.admission import count_request
+from nimbus.http.guard.byte_budgets import BUILDING_BYTES
 from nimbus.http.guard.exchange import Exchange
 from nimbus.http.guard.routing import Raw, Reply, RouteGroup
 from nimbus.http.guard.turns import pacer_of
@@ -18,6 +19,7 @@ from nimbus.http.wire.pausing import in_turns
 Handler = Callable[..., Awaitable[Reply]]
 H = TypeVar("H", bound=Handler)
 
+_LONGEST_SHOWN_AGAIN = 64 * 1024
 _FORM_STATUSES = (400, 401, 403, 409, 429)  # errors that are shown on the form
 
 
@@ -26,6 +28,15 @@ def _blame_password_field(problem: Problem, visit: Visit) -> Problem:
         field = "current_password" if "current_password" in visit.form else "password"
         return Problem(401, problem.code, "That is not your password.", field=field)
     return problem
+
+
+def _prepare_to_show_again(visit: Visit) -> None:
+    """The page may hold a long list, and escaping a field can make it 20 times as large."""
+    for name, values in list(visit.form.lists()):
+        if sum(map(len, values)) > _LONGEST_SHOWN_AGAIN:
+            visit.form[name] = ""
+    if hasattr(visit.exchange, "caller"):
+        visit.exchange.claim_more(BUILDING_BYTES)
 
 
 class Pages(RouteGroup):
@@ -66,6 +77,7 @@ class Pages(RouteGroup):
                         raise
                     count_request(exchange, problem)
                     visit.problem = _blame_password_field(problem.with_traceback(None), visit)
+                _prepare_to_show_again(visit)
                 return await form(visit, **ids)
 
             serve.__name__ = handler.__name__
