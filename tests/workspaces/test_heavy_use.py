@@ -19,6 +19,7 @@ from nimbus.domain.webhooks.events import new_event
 from nimbus.flows.audit.failures import WrongPasswordLog
 from nimbus.flows.oauth import grants
 from nimbus.flows.service.audit_recorder import AuditRecorder
+from nimbus.flows.sso import login as sso_login
 from nimbus.flows.webhooks.slots import PER_WORKSPACE, Slots
 from nimbus.http.app import create_app
 from nimbus.http.console.base.visit import Visit
@@ -398,6 +399,19 @@ async def test_a_form_that_is_shown_again_claims_room_and_drops_a_huge_field(
     assert (page.status_code, grown) == (400, [byte_budgets.BUILDING_BYTES])
     assert "Kept" in page.text
     assert len(page.text) < 100_000
+
+
+@on_sqlite
+async def test_visitors_of_one_sso_connection_read_in_one_lane(
+    nimbus, enterprise_admin, monkeypatch
+):
+    expect(await enterprise_admin.post("sso/connections/", {"type": "oidc", "draft": True}), 201)
+    find = AsyncMock(wraps=sso_login.find_connections)
+    monkeypatch.setattr(sso_login, "find_connections", find)
+    for lane in ("sso/1", "sso/2"):
+        assert await sso_login.connections_at(nimbus.service, lane, enterprise_admin.home)
+    first, second = (call.args[1] for call in find.await_args_list)
+    assert first == second
 
 
 @on_sqlite

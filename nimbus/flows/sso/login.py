@@ -69,7 +69,9 @@ def _bad_code() -> errors.Problem:
 
 async def connections_at(service: Service, lane: str, identifier: str) -> list[Connection]:
     """Return the connections, drafts included, for a connection id or a workspace id."""
-    found = await find_connections(service.database, lane, identifier)
+    # Ten connections can take 2 MB, so all their visitors' addresses share one reading lane.
+    async with service.one_at_a_time(shared_lane := f"sso {identifier}", lane):
+        found = await find_connections(service.database, shared_lane, identifier)
     workspaces = (
         await find_workspaces(service.database, lane, [found[0].workspace_id]) if found else []
     )
