@@ -150,6 +150,14 @@ async def test_a_head_may_have_32_kib(wire, size, status):
     assert answer.json.get("code") == (None if status == 200 else "headers_too_large")
 
 
+@pytest.mark.parametrize(("count", "status"), [(256, 200), (257, 431), (3000, 431)])
+async def test_a_head_may_have_256_headers(wire, count, status):
+    besides_host = [f"H{number}: x" for number in range(count - 1)]
+    answer = await wire.ask(request_bytes("GET", "/healthz", None, *besides_host))
+    assert answer.status == status
+    assert status == 200 or "256 headers" in answer.json["detail"]
+
+
 async def test_a_body_that_is_declared_too_large_is_refused_unread(wire, admin):
     answer = await wire.ask(request_bytes("POST", KEYS, admin.token, f"Content-Length: {10**12}"))
     assert (answer.status, answer.headers["connection"]) == (413, "close")
@@ -188,6 +196,20 @@ async def test_connections_are_bounded_and_idle_ones_make_room(nimbus):
         assert (await wire.ask(b"{}")).status == 400
     for wire in idle:
         await wire.stream.aclose()
+
+
+@pytest.mark.settings(max_connections=3)
+async def test_refused_uploads_that_stall_make_room_before_an_idle_connection(nimbus, wire):
+    assert (await wire.ask(HEALTH)).status == 200
+    stalled = []
+    for _ in range(6):
+        stalled.append(await Wire.to(nimbus.url))
+        unfinished = request_bytes("POST", KEYS, "forged", body=BODY)[:-2]
+        assert (await stalled[-1].ask(unfinished)).status == 401
+    assert (await wire.ask(HEALTH)).status == 200
+    assert await stalled[0].is_closed()
+    for each in stalled:
+        await each.stream.aclose()
 
 
 async def test_a_stop_finishes_requests_under_way_and_takes_no_more(nimbus, admin, nursery):

@@ -49,6 +49,8 @@ async def test_tls_serves_both_versions(tmp_path, version):
         assert (verified.status_code, verified.http_version) == (200, version)
         expect(await admin.post("contacts/", content=b" " * 2**21), 413, "body_too_large")
         expect(await admin.verify(headers={"X-Pad": "x" * 40_000}), 431, "headers_too_large")
+        many = {f"H{number}": "x" for number in range(300)}
+        expect(await admin.verify(headers=many), 431, "headers_too_large")
 
 
 def test_half_a_tls_setup_or_a_wrong_file_is_named(tmp_path):

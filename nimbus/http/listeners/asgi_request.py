@@ -45,6 +45,7 @@ class AsgiRequest:
         "_transport",
         "answer_begun",
         "is_last",
+        "is_skipping_body",
     )
 
     def __init__(self, transport: Transport, reader: RequestReader, is_last: bool) -> None:
@@ -53,7 +54,7 @@ class AsgiRequest:
         self._arrival_deadline: float | None = None  # set when we first wait for more bytes
         self._response: ResponseWriter | None = None
         self._pacer: Pacer | None = None
-        self._peer_lost = self.answer_begun = False
+        self._peer_lost = self.answer_begun = self.is_skipping_body = False
         self.is_last = is_last
 
     async def read_head(self, claim: Claim | None) -> Head:
@@ -115,6 +116,7 @@ class AsgiRequest:
 
     async def _skip_body(self) -> None:
         skipped, self._body, self._pacer = 0, None, Pacer(DISCARDING)
+        self.is_skipping_body = True
         while self._reader.in_body and skipped <= asgi.LARGEST_BODY:
             skipped += len(await self._next_body())
 

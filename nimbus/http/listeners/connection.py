@@ -93,6 +93,10 @@ class HttpConnection:
     def is_idle(self) -> bool:
         return self._head is None if self._http2 is None else self._http2.is_idle
 
+    @property
+    def is_skipping_body(self) -> bool:
+        return self._request is not None and self._request.is_skipping_body
+
     def expire(self) -> None:
         if self._http2 is not None:
             if self._http2.deadline <= trio.current_time():

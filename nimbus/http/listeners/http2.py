@@ -63,6 +63,8 @@ def _check_head(scope: Scope) -> Problem | None:
     size = len(scope["raw_path"]) + len(scope["query_string"])
     if size + sum(len(name) + len(value) + 4 for name, value in headers) > asgi.LARGEST_HEAD:
         return asgi.head_too_large()
+    if len(headers) > asgi.MOST_HEADERS:
+        return asgi.too_many_headers()
     if {b"transfer-encoding", b"content-length"} <= {name for name, _ in headers}:
         return asgi.malformed("the length of the body is ambiguous")
     return None

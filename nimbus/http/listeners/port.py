@@ -4,7 +4,7 @@ import logging
 import socket
 from collections.abc import Callable
 from contextlib import suppress
-from itertools import islice
+from itertools import chain, islice
 from typing import Protocol
 
 import trio
@@ -31,6 +31,10 @@ class Connection(Protocol):
     @property
     def is_idle(self) -> bool:
         """Whether no request is being served. A partly received head does not count as one."""
+
+    @property
+    def is_skipping_body(self) -> bool:
+        """Whether its request was answered, and it only waits for a body that nobody will read."""
 
     async def serve(self) -> None:
         """Serve until the connection ends, and close its socket."""
@@ -134,10 +138,16 @@ class Port:
         peer.close()
 
     def _evict_one(self) -> bool:
-        """Close one idle connection if any is found, so that silent ones cannot fill the port."""
-        for connection in list(islice(self._connections, _EVICTION_CANDIDATES)):
+        """Close one connection that is owed no answer, so that silent ones cannot fill the port.
+
+        One that stalls in a refused upload goes first, since an idle one may be in someone's pool.
+        """
+        oldest = list(islice(self._connections, _EVICTION_CANDIDATES))
+        stalled = (each for each in oldest if each.is_skipping_body)
+        evicted = next(chain(stalled, (each for each in oldest if each.is_idle)), None)
+        for connection in oldest:
             del self._connections[connection]
-            if connection.is_idle:
+            if connection is evicted:
                 connection.abort()
                 return True
             self._connections[connection] = None  # to the back, so the next search looks further

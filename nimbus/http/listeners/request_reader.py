@@ -13,7 +13,14 @@ import httptools
 from msgspec import Struct
 
 from nimbus.domain.errors import Problem
-from nimbus.http.wire.asgi import LARGEST_HEAD, Headers, head_too_large, malformed
+from nimbus.http.wire.asgi import (
+    LARGEST_HEAD,
+    MOST_HEADERS,
+    Headers,
+    head_too_large,
+    malformed,
+    too_many_headers,
+)
 
 _TOKEN_BYTE = rb"[\w!#$%&'*+.^`|~-]"
 _METHOD = re.compile(_TOKEN_BYTE + rb"{1,32}")
@@ -151,7 +158,9 @@ class RequestReader:
         first = lines.pop(0)
         if first != self._request_line:
             self._read_request_line(first)
-        if text.count(b"\n") != len(lines):  # which rules out a bare line feed
+        if (count := len(lines)) > MOST_HEADERS:
+            raise too_many_headers()
+        if text.count(b"\n") != count:  # which rules out a bare line feed
             raise _not_http()
         by_name = {}
         for each in lines:  # `_split_header`, without the cost of a call
@@ -159,7 +168,7 @@ class RequestReader:
             by_name[_LOWER_NAMES[name]] = value.strip()
         self.buffer, self._head_bytes_fed = rest, 0
         head = Head(self._method, self._target, self._version, by_name)
-        if len(by_name) != len(lines):
+        if len(by_name) != count:
             head.with_repeats = list(map(_split_header, lines))
         elif self._may_keep_alive and b"host" in by_name and _NOT_PLAIN.isdisjoint(by_name):
             self._end_message()

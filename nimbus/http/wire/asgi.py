@@ -13,6 +13,7 @@ Application = Callable[[Scope, Receive, Send], Awaitable[None]]
 Headers = list[tuple[bytes, bytes]]
 
 LARGEST_HEAD = 32 * 1024
+MOST_HEADERS = 256  # 32 KiB can hold thousands, and each is handled several times
 LARGEST_BODY = 1024 * 1024
 SEND_BYTES = 64 * 1024
 """An answer is framed and encrypted in slices of this size, so that it is never held twice."""
@@ -29,6 +30,10 @@ CONNECTION_CLOSE = (b"connection", b"close")
 
 def head_too_large() -> Problem:
     return Problem(431, "headers_too_large", "The URL and headers exceed 32 KiB. Send less.")
+
+
+def too_many_headers() -> Problem:
+    return Problem(431, "headers_too_large", f"There are over {MOST_HEADERS} headers. Send fewer.")
 
 
 def body_too_large() -> Problem:
