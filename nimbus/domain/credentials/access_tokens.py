@@ -65,9 +65,9 @@ class SigningKey:
         assert isinstance(private_key, ec.EllipticCurvePrivateKey)
         self.encoded = encoded
         self.retires_at = retires_at
-        self.private = private_key
-        self.public = private_key.public_key()
-        jwk = dict(ECAlgorithm.to_jwk(self.public, as_dict=True))
+        jwk = dict(ECAlgorithm.to_jwk(private_key.public_key(), as_dict=True))
+        self.private = jwt.PyJWK(ECAlgorithm.to_jwk(private_key, as_dict=True), _ALGORITHM)
+        self.public = jwt.PyJWK(jwk, _ALGORITHM)
         self.id = _thumbprint(jwk)
         self.jwk = {**jwk, "kid": self.id, "alg": _ALGORITHM, "use": "sig"}
 

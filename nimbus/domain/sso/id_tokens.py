@@ -89,8 +89,8 @@ def _signed_claims(token: str, keys: Sequence[dict[str, str]]) -> Claims:
     ]
     for key in fitting[:4]:
         with suppress(jwt.PyJWTError, ValueError, TypeError, KeyError):
-            public = jwt.PyJWK(key, algorithm).key
-            if key["kty"] != "RSA" or public.key_size >= 2048:
+            public = jwt.PyJWK(key, algorithm)
+            if key["kty"] != "RSA" or public.key.key_size >= 2048:
                 return parse_object(jwt.PyJWS().decode(token, public, [algorithm]))
     raise UnknownKey("The ID token's signature matches none of the provider's keys.")
 
