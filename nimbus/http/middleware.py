@@ -14,6 +14,7 @@ from nimbus.domain.audit.usage_counts import REFUSING_STATUSES
 from nimbus.domain.errors import Problem, overloaded
 from nimbus.domain.limits.plans import ADDRESS_LIMIT
 from nimbus.flows.service.service import Service
+from nimbus.flows.verdicts.judging import verdict_steps
 from nimbus.http.console.base.error_pages import refusal_page
 from nimbus.http.guard import cors
 from nimbus.http.guard.access import Access
@@ -49,6 +50,14 @@ _BUILDING_WAIT_SECONDS = 10
 def _is_admin_managing(exchange: Exchange, access: Access) -> bool:
     caller = exchange.caller
     return access.needs.for_management and caller.type == "user" and caller.is_admin
+
+
+def _body_may_be_missing(exchange: Exchange) -> bool:
+    """A proxy may pass on the client's Content-Length without the body.
+
+    Skipping that many bytes would cut into its next request, and the rest would be judged instead.
+    """
+    return exchange.declares_body() and exchange.scope["http_version"] != "2"
 
 
 async def _no_more_input() -> Event:
@@ -119,14 +128,15 @@ class WorkspaceSecurityMiddleware:
         scope = exchange.scope
         method, path = scope["method"], normal_path(scope["path"])
         if len(path) + len(scope["query_string"]) > LONG_URL:
-            await self._by_address.pass_through(address_group(exchange.address))
+            # A refusal from here cannot know yet whether a proxy asked.
+            exchange.closes_connection = _body_may_be_missing(exchange)
+            await self._wait_with_long_url(exchange)
+            exchange.closes_connection = False
         route, ids = self.router.find(method, path)
         convention = route.convention if route else None
         if convention:
             exchange.from_proxy = convention.is_from_proxy(exchange)
-            # A proxy may pass on the client's Content-Length without the body. Skipping that many
-            # bytes would cut into its next request, and what is left would be judged instead.
-            exchange.closes_connection = exchange.declares_body() and scope["http_version"] != "2"
+            exchange.closes_connection = _body_may_be_missing(exchange)
         exchange.refuse_repeated_headers()
         # A proxy would take a preflight's 204 for a verdict.
         if method == "OPTIONS" and not exchange.from_proxy and cors.is_preflight(exchange):
@@ -141,7 +151,7 @@ class WorkspaceSecurityMiddleware:
         if route.inline:
             if convention and exchange.from_proxy and (proxied := convention.read(exchange)):
                 if len(proxied.target) > LONG_URL:
-                    await self._by_address.pass_through(address_group(exchange.address))
+                    await self._wait_with_long_url(exchange)
                 headers, body = await judge_proxied(exchange, proxied)
             else:
                 await admit(exchange, route.access)
@@ -250,6 +260,12 @@ class WorkspaceSecurityMiddleware:
         if access.urgent:
             return self._wait_for_urgent_turn(exchange.caller)
         return self._turnstile.pass_through(exchange.caller.lane)
+
+    def _wait_with_long_url(self, exchange: Exchange) -> Awaitable[None]:
+        """All tenants may have one address, that of a gateway, so the credential comes first."""
+        if home_id := self._service.part(verdict_steps).home_of(exchange.credential()):
+            return self._turnstile.pass_through(("long URL", home_id))
+        return self._by_address.pass_through(address_group(exchange.address))
 
     async def _wait_for_urgent_turn(self, caller: Caller) -> None:
         """A workspace's credentials share one further lane, so many of them get no more turns."""

@@ -14,7 +14,7 @@ import trio.testing
 
 from nimbus.actors.cluster.unsaved_uses import UnsavedUses
 from nimbus.domain.audit.usage_counts import Attempt, RowTemplate, UsageCounts
-from nimbus.domain.errors import Problem
+from nimbus.domain.errors import Problem, overloaded
 from nimbus.domain.webhooks.events import new_event
 from nimbus.flows.audit.failures import WrongPasswordLog
 from nimbus.flows.oauth import grants
@@ -39,6 +39,7 @@ from tests.support.faults import WriteFaults
 from tests.support.harness import PASSWORD, eventually, expect
 from tests.support.mail import mailed_to
 from tests.support.receivers import answer, open_receiver
+from tests.support.wire import Wire, request_bytes
 
 on_sqlite = pytest.mark.deployments("sqlite-fast")
 NESTED = {"": {"": {"": {"": {"": {"": {}}}}}}}
@@ -369,6 +370,31 @@ async def test_a_verdict_on_a_long_url_waits_for_a_turn(nimbus, admin, monkeypat
     assert len(lanes) == 2 * waits
 
 
+@on_sqlite
+async def test_long_urls_from_one_address_wait_by_workspace(nimbus, monkeypatch):
+    keys, lanes = [await (await nimbus.admin()).new_key() for _ in range(2)], []
+    monkeypatch.setattr(Turnstile, "pass_through", AsyncMock(side_effect=lanes.append))
+    for key in (*keys, keys[0]):
+        expect(await key.get("auth/verify/?scope=contacts:read" + "+" * 2000), 200)
+    assert lanes[0] == lanes[2] != lanes[1]
+
+
+@on_sqlite
+async def test_a_long_url_with_no_room_to_wait_ends_a_proxys_connection(nimbus, admin, monkeypatch):
+    """Or the length that a proxy passed on, without the body, would be cut off its next request."""
+    monkeypatch.setattr(Turnstile, "pass_through", AsyncMock(side_effect=overloaded()))
+    url = "/api/v1/auth/verify/envoy/api/v1/contacts/?q=" + "a" * 2000
+    async with await Wire.to(nimbus.url) as wire:
+        answer = await wire.ask(request_bytes("GET", url, admin.token, "Content-Length: 50"))
+    assert (answer.status, answer.headers["connection"]) == (503, "close")
+
+
+def test_text_in_messagepack_claims_no_room_for_values():
+    body, asked = msgspec.msgpack.encode({"note": "これはメモです。" * 300}), []
+    assert at_once(formats.decoding(body, b"application/msgpack", asked.append))["note"]
+    assert not asked
+
+
 def test_deleted_webhooks_cannot_take_the_slots_of_other_workspaces():
     slots = Slots()
     assert sum(slots.take("heavy") for _ in range(300)) == PER_WORKSPACE
@@ -399,6 +425,10 @@ async def test_a_form_that_is_shown_again_claims_room_and_drops_a_huge_field(
     assert (page.status_code, grown) == (400, [byte_budgets.BUILDING_BYTES])
     assert "Kept" in page.text
     assert len(page.text) < 100_000
+    assert "too long to show again" in page.text
+    page = await visitor.post("keys/new/", {"name": "Kept", "allowed_cidrs": "x" * 100_000})
+    assert "x" * 100_000 in page.text
+    assert "too long to show again" not in page.text
 
 
 @on_sqlite

@@ -155,7 +155,8 @@ async def log_out_everywhere(service: Service, by: Author) -> None:
     user_id = by.caller.subject
     ending = end_sessions_of(user_id, service.clock(), only_in=by.caller.confined_to)
     statements = [require_live(by.caller.credential_id), *ending]
-    async with service.one_at_a_time(by.caller.home_id, user_id):
+    # Not in the workspace's own lane, where a request over its rate limit has a place already.
+    async with service.one_at_a_time(f"logouts in {by.caller.home_id}", user_id):
         await commit_to_account(service, by, "user.logged_out_everywhere", user_id, statements)
 
 

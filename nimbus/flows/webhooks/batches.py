@@ -63,14 +63,15 @@ class DeliveryBatch:
         service, webhook, database = self._service, self._webhook, self._service.database
         lane = ("deliveries", webhook.workspace_id)
         needed = RequiredRights(webhook.workspace_id, webhook.owner_id, webhook.scopes)
-        if not await upheld_claims(database, lane, [needed], service.clock()):
-            await disable_webhook(service, webhook, "owner_lost_access")
-            return
         rows = await database.read(lane, bodies_of(self.deliveries))
         async with service.part(_commit_gate).turn(webhook.workspace_id):
-            until = service.clock() + CLAIM_SECONDS
-            claims = [claim(delivery, until) for delivery in self.deliveries]
-            await database.commit([require_unedited(webhook), *claims])
+            if is_upheld := await upheld_claims(database, lane, [needed], service.clock()):
+                until = service.clock() + CLAIM_SECONDS
+                claims = [claim(delivery, until) for delivery in self.deliveries]
+                await database.commit([require_unedited(webhook), *claims])
+        if not is_upheld:
+            await disable_webhook(service, webhook, "owner_lost_access")
+            return
         results = await self._attempt_all({row[0]: row[1] for row in rows})
         now = service.clock()
         outcomes = [

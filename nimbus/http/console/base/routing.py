@@ -19,7 +19,7 @@ from nimbus.http.wire.pausing import in_turns
 Handler = Callable[..., Awaitable[Reply]]
 H = TypeVar("H", bound=Handler)
 
-_LONGEST_SHOWN_AGAIN = 64 * 1024
+_LONGEST_SHOWN_AGAIN = 128 * 1024
 _FORM_STATUSES = (400, 401, 403, 409, 429)  # errors that are shown on the form
 
 
@@ -34,7 +34,7 @@ def _prepare_to_show_again(visit: Visit) -> None:
     """The page may hold a long list, and escaping a field can make it 20 times as large."""
     for name, values in list(visit.form.lists()):
         if sum(map(len, values)) > _LONGEST_SHOWN_AGAIN:
-            visit.form[name] = ""
+            visit.form[name], visit.has_emptied_field = "", True
     if hasattr(visit.exchange, "caller"):
         visit.exchange.claim_more(BUILDING_BYTES)
 

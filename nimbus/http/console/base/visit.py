@@ -56,6 +56,7 @@ class Visit:
         self.query: Form = MultiDict(query_pairs(exchange.scope["query_string"]))
         self.form, self.files = form, files
         self.problem: Problem | None = None  # why the form is shown again
+        self.has_emptied_field = False
         self.headers: Headers = []
         self._is_signed_in = hasattr(exchange, "caller")
         self._workspace_id = exchange.url_workspace
