@@ -1,6 +1,8 @@
 """Process set-up for long-running commands: the open-file limit, signals and short pauses."""
 
+import fcntl
 import gc
+import os
 import resource
 import sys
 from collections.abc import AsyncIterator
@@ -11,12 +13,13 @@ import trio
 
 # After each of the loop's system calls, a thread that runs Python may keep the GIL for this long.
 _SWITCH_SECONDS = 0.0005
-_YOUNG_OBJECTS = 3000
+_YOUNG_OBJECTS = 2000
 _YOUNG_INTERVAL_SECONDS = 0.005
 _BLOCKS_INTERVAL_SECONDS = 5
 _LEAST_GROWTH_BLOCKS = 1_500_000  # about 150 MB, which is more than 10,000 connections take
 _LEAST_FULL_SECONDS, _FULL_SHARE_OF_TIME = 60, 1 / 10_000
 _NEVER = 2**31 - 1
+_LARGEST_TABLE = 2**18  # of descriptors, which take 8 bytes each in the kernel
 
 
 def allow_open_files(wanted: int) -> None:
@@ -25,6 +28,14 @@ def allow_open_files(wanted: int) -> None:
         with suppress(ValueError, OSError):
             highest = wanted if hard == resource.RLIM_INFINITY else min(wanted, hard)
             resource.setrlimit(resource.RLIMIT_NOFILE, (highest, hard))
+            soft = highest
+    _grow_descriptor_table(wanted if soft == resource.RLIM_INFINITY else min(wanted, soft))
+
+
+def _grow_descriptor_table(size: int) -> None:
+    """Each time that Linux doubles it, a process with threads waits 20 ms. It never shrinks."""
+    with suppress(OSError), open(os.devnull, "rb") as file:
+        os.close(fcntl.fcntl(file, fcntl.F_DUPFD, min(size, _LARGEST_TABLE) - 1))
 
 
 async def cancel_on_signal(signals: AsyncIterator[int], scope: trio.CancelScope) -> None:

@@ -1,6 +1,7 @@
 """A collection's pause is in proportion to the objects that it scans, so these tests count them."""
 
 import gc
+import subprocess
 import sys
 import weakref
 
@@ -72,3 +73,13 @@ async def test_a_few_old_cycles_are_collected_once_the_process_has_grown(monkeyp
     monkeypatch.setattr(process, "_peak_memory", lambda: 2)
     collector.before_io_wait(0)
     assert not is_held()
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux shows the size of the table")
+def test_the_table_of_open_files_has_its_full_size_before_any_connection():
+    script = (
+        "from nimbus.cli.process import allow_open_files; allow_open_files(1000);"
+        " print(open('/proc/self/status').read())"
+    )
+    status = subprocess.check_output([sys.executable, "-c", script], text=True)
+    assert int(status.split("FDSize:")[1].split()[0]) >= 1000
