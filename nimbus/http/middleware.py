@@ -136,6 +136,8 @@ class WorkspaceSecurityMiddleware:
         convention = route.convention if route else None
         if convention:
             exchange.from_proxy = convention.is_from_proxy(exchange)
+        # A proxy that appends an odd target, such as "*", to its verdict URL misses the route.
+        if convention or (route is None and "/auth/verify" in path):
             exchange.closes_connection = _body_may_be_missing(exchange)
         exchange.refuse_repeated_headers()
         # A proxy would take a preflight's 204 for a verdict.

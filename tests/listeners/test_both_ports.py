@@ -158,6 +158,13 @@ async def test_a_head_may_have_256_headers(wire, count, status):
     assert status == 200 or "256 headers" in answer.json["detail"]
 
 
+@pytest.mark.parametrize("tail", ["envoy*", "envoyhttp://a/b", "x/"])
+async def test_a_proxy_that_misses_its_route_cannot_lose_the_start_of_its_next_request(wire, tail):
+    no_body = request_bytes("OPTIONS", f"/api/v1/auth/verify/{tail}", None, "Content-Length: 50")
+    answer = await wire.ask(no_body)
+    assert (answer.status, answer.headers["connection"]) == (404, "close")
+
+
 async def test_a_body_that_is_declared_too_large_is_refused_unread(wire, admin):
     answer = await wire.ask(request_bytes("POST", KEYS, admin.token, f"Content-Length: {10**12}"))
     assert (answer.status, answer.headers["connection"]) == (413, "close")

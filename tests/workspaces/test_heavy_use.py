@@ -20,6 +20,7 @@ from nimbus.flows.audit.failures import WrongPasswordLog
 from nimbus.flows.oauth import grants
 from nimbus.flows.service.audit_recorder import AuditRecorder
 from nimbus.flows.sso import login as sso_login
+from nimbus.flows.verdicts.judging import verdict_steps
 from nimbus.flows.webhooks.slots import PER_WORKSPACE, Slots
 from nimbus.http.app import create_app
 from nimbus.http.console.base.visit import Visit
@@ -377,6 +378,16 @@ async def test_long_urls_from_one_address_wait_by_workspace(nimbus, monkeypatch)
     for key in (*keys, keys[0]):
         expect(await key.get("auth/verify/?scope=contacts:read" + "+" * 2000), 200)
     assert lanes[0] == lanes[2] != lanes[1]
+
+
+@on_sqlite
+async def test_a_revoked_key_loses_its_place_in_its_workspaces_lanes(nimbus, admin):
+    key, home_of = await admin.new_key(), nimbus.service.part(verdict_steps).home_of
+    assert home_of(key.token.encode()) == home_of(admin.token.encode()) == admin.home
+    expect(await admin.delete(f"api-keys/{key.id}/"), 204)
+    expect(await key.verify(), 401)
+    nimbus.clock.advance(86_400)
+    assert home_of(key.token.encode()) is home_of(admin.token.encode()) is None
 
 
 @on_sqlite

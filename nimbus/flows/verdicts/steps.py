@@ -89,12 +89,15 @@ class VerdictSteps:
         return home_id
 
     def home_of(self, credential: bytes) -> str | None:
-        """Return the home of a genuine key, or of an access token that was verified before."""
+        """Return the home of a genuine key or a cached access token, unless it has ended."""
         if credential.startswith(KEY_MARK):
-            digest = digest_of(credential)
+            if self._revoked.get(digest := digest_of(credential)):
+                return None
             return self._homes.get(digest) or self._read_home(credential, digest)
         claims = self._access_tokens.cached_claims(credential)
-        return None if claims is None else claims.home_id
+        if claims is None or self._revoked.get(claims.session_id):
+            return None
+        return claims.home_id if self._clock() < claims.expires_at else None
 
     def begin(self, request: VerdictRequest) -> Step | None:
         """Returns None for an access token that is not cached. Verify it, and call this again."""

@@ -140,7 +140,8 @@ class Port:
     def _evict_one(self) -> bool:
         """Close one connection that is owed no answer, so that silent ones cannot fill the port.
 
-        One that stalls in a refused upload goes first, since an idle one may be in someone's pool.
+        One whose upload was refused goes first, since an idle one may be in someone's pool. Its
+        answer is sent, but a client that reads only after it has sent everything will miss it.
         """
         oldest = list(islice(self._connections, _EVICTION_CANDIDATES))
         stalled = (each for each in oldest if each.is_skipping_body)

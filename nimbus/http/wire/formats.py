@@ -152,7 +152,7 @@ def decoding(
     else:
         values = msgpack_weight(encoded) if isinstance(encoded, bytes) else most_json_marks(encoded)
         if values > _FEW_VALUES and isinstance(encoded, bytes):  # text can look like containers
-            values = yield from _count_values(codec, encoded)
+            values = min(values, (yield from _count_values(codec, encoded)))
     if make_room is not None and values > _FEW_VALUES:
         make_room(values * _BYTES_PER_VALUE)
     try:
