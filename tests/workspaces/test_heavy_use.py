@@ -375,6 +375,7 @@ async def test_a_verdict_on_a_long_url_waits_for_a_turn(nimbus, admin, monkeypat
 async def test_long_urls_from_one_address_wait_by_workspace(nimbus, monkeypatch):
     keys, lanes = [await (await nimbus.admin()).new_key() for _ in range(2)], []
     monkeypatch.setattr(Turnstile, "pass_through", AsyncMock(side_effect=lanes.append))
+    monkeypatch.setattr(pacing.Pacer, "is_due", False)  # long work has a turnstile too
     for key in (*keys, keys[0]):
         expect(await key.get("auth/verify/?scope=contacts:read" + "+" * 2000), 200)
     assert lanes[0] == lanes[2] != lanes[1]
@@ -394,6 +395,7 @@ async def test_a_revoked_key_loses_its_place_in_its_workspaces_lanes(nimbus, adm
 async def test_a_long_url_with_no_room_to_wait_ends_a_proxys_connection(nimbus, admin, monkeypatch):
     """Or the length that a proxy passed on, without the body, would be cut off its next request."""
     monkeypatch.setattr(Turnstile, "pass_through", AsyncMock(side_effect=overloaded()))
+    monkeypatch.setattr(pacing.Pacer, "is_due", False)  # long work's turnstile never refuses
     url = "/api/v1/auth/verify/envoy/api/v1/contacts/?q=" + "a" * 2000
     async with await Wire.to(nimbus.url) as wire:
         answer = await wire.ask(request_bytes("GET", url, admin.token, "Content-Length: 50"))
